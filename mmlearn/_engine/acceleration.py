@@ -1,0 +1,61 @@
+"""Quasi-Newton acceleration of a map F (Zhou, Alexander and Lange, 2011).
+
+With recent secants u = F(x) − x and v = F(F(x)) − F(x) as the columns of U and V, Newton's step
+towards a fixed point is approximately
+
+    F(x) + V (UᵀU − UᵀV)⁻¹ Uᵀ u.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any, Generic
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmlearn._engine.protocols import State
+
+_Vector = NDArray[np.float64]
+
+
+def _reshape_like(vector: _Vector, like: Any) -> Any:
+    return vector.reshape(np.shape(like))
+
+
+class Secants(Generic[State]):
+    """The last `count` secants of one run.
+
+    States that are not arrays need `flatten(state)`, and `restore(vector, like)`, which builds
+    a state from a vector and the latest plain state, or returns None outside the domain.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        flatten: Callable[[Any], _Vector] = np.ravel,
+        restore: Callable[[_Vector, State], State | None] = _reshape_like,
+    ) -> None:
+        self._pairs: deque[tuple[_Vector, _Vector]] = deque(maxlen=count)
+        self._flatten = flatten
+        self._restore = restore
+
+    def forget(self) -> None:
+        """Drop the secants, which describe a map that has since changed."""
+        self._pairs.clear()
+
+    def extrapolate(self, state: State, once: State, twice: State) -> State | None:
+        """Propose a state from x, F(x) and F(F(x)), or None if the secants are degenerate."""
+        x, fx, ffx = (self._flatten(each) for each in (state, once, twice))
+        u = fx - x
+        length = np.abs(u).max(initial=0.0)
+        if not 0 < length < np.inf:
+            return None
+        # Scaling a pair leaves the step unchanged, and keeps the small system well scaled.
+        self._pairs.append((u / length, (ffx - fx) / length))
+        U, V = (np.array(rows) for rows in zip(*self._pairs, strict=True))
+        system = U @ (U - V).T
+        if not np.isfinite(system).all():
+            self.forget()
+            return None
+        leap = fx + length * (np.linalg.lstsq(system, U @ U[-1])[0] @ V)
+        return self._restore(leap, twice) if np.isfinite(leap).all() else None

@@ -1,0 +1,104 @@
+"""Progress of the outermost loop of a fit, be that iterations, a path or a set of tasks.
+
+Listeners are held in a context variable, so that solvers need not pass them along and fits on
+different threads do not hear each other.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Protocol, TypeVar
+
+_Item = TypeVar("_Item")
+_Outcome = TypeVar("_Outcome")
+
+
+class Listener(Protocol):
+    def begin(self, unit: str, total: int, /) -> None:
+        """A loop of at most `total` units starts."""
+
+    def advance(self, figures: dict[str, float], /) -> bool:
+        """One unit is done. Return true to ask an iteration to stop."""
+
+    def end(self) -> None:
+        """The loop is over."""
+
+
+_listeners: ContextVar[Sequence[Listener]] = ContextVar("listeners", default=())
+
+
+@contextmanager
+def reporting_to(listeners: Sequence[Listener]) -> Iterator[None]:
+    token = _listeners.set(listeners)
+    try:
+        yield
+    finally:
+        _listeners.reset(token)
+
+
+@contextmanager
+def phase(unit: str, total: int) -> Iterator[Callable[..., bool]]:
+    """Yield a function that reports one unit. Loops nested in this one stay silent."""
+    listeners = _listeners.get()
+
+    def report(**figures: float) -> bool:
+        return sum(listener.advance(figures) for listener in listeners) > 0
+
+    for listener in listeners:
+        listener.begin(unit, total)
+    try:
+        with reporting_to(()):
+            yield report
+    finally:
+        for listener in listeners:
+            listener.end()
+
+
+def track(
+    function: Callable[[_Item], _Outcome], items: Sequence[_Item], unit: str
+) -> list[_Outcome]:
+    """Apply `function` to the items in order, as along a path, and report each as one unit."""
+    results = []
+    with phase(unit, len(items)) as report:
+        for item in items:
+            results.append(function(item))
+            report()
+    return results
+
+
+class Printer:
+    """Prints the first and last unit and a line a second; from `verbose=2`, every unit."""
+
+    def __init__(self, label: str, verbose: int) -> None:
+        self._label = label
+        self._interval = 1.0 if verbose < 2 else 0.0
+        self._started = time.perf_counter()
+        self.begin("", 0)
+
+    def begin(self, unit: str, total: int) -> None:
+        self._unit, self._total, self._done = unit, total, 0
+        self._printed_at = -math.inf
+        self._held_line = ""
+
+    def advance(self, figures: dict[str, float]) -> bool:
+        self._done += 1
+        now = time.perf_counter()
+        details = "".join(f", {name} {value:.8g}" for name, value in figures.items())
+        self._held_line = (
+            f"[{self._label}] {self._unit} {self._done}/{self._total}{details}"
+            f" ({now - self._started:.1f} s)"
+        )
+        if now - self._printed_at >= self._interval:
+            self._printed_at = now
+            self._flush()
+        return False
+
+    def end(self) -> None:
+        self._flush()
+
+    def _flush(self) -> None:
+        if self._held_line:
+            print(self._held_line, flush=True)
+        self._held_line = ""
