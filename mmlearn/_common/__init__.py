@@ -1,0 +1,1 @@
+"""What all estimators share: checks of parameters and data, and their base classes."""

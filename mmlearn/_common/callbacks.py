@@ -1,0 +1,54 @@
+"""Pass the engine's progress to `sklearn.callback`, which exists from scikit-learn 1.9."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mmlearn._engine.progress import Listener
+
+try:
+    from sklearn.callback import CallbackSupportMixin, with_callbacks
+except ImportError:
+
+    class CallbackSupportMixin:  # type: ignore[no-redef]
+        """Stands in for the mixin on older scikit-learn."""
+
+    def with_callbacks(method: Callable) -> Callable:
+        return method
+
+
+__all__ = ["CallbackSupportMixin", "callback_listeners", "with_callbacks"]
+
+
+@contextmanager
+def callback_listeners(estimator: Any, data: dict[str, Any]) -> Iterator[list[Listener]]:
+    """Open the root task of a fit on `data` (X and y), and yield its listener, if it needs one."""
+    if not hasattr(estimator, "set_callbacks"):
+        yield []
+        return
+    # This method is the documented entry point for third-party estimators, despite its name.
+    root = estimator._init_callback_context(max_subtasks=None)
+    root.call_on_fit_task_begin(estimator=estimator, **data)
+    yield [_TaskTree(estimator, root)]
+    root.call_on_fit_task_end(estimator=estimator, reconstruction_attributes={}, **data)
+
+
+class _TaskTree:
+    """Reports a loop as a task, and each of its units as a subtask."""
+
+    def __init__(self, estimator: Any, root: Any) -> None:
+        self._estimator = estimator
+        self._root = root
+
+    def begin(self, unit: str, total: int) -> None:
+        self._unit = unit
+        self._loop = self._root.subcontext(task_name=f"{unit} loop", max_subtasks=total)
+        self._loop.call_on_fit_task_begin(estimator=self._estimator)
+
+    def advance(self, figures: dict[str, float]) -> bool:
+        task = self._loop.subcontext(task_name=self._unit)
+        task.call_on_fit_task_begin(estimator=self._estimator)
+        return bool(task.call_on_fit_task_end(estimator=self._estimator))
+
+    def end(self) -> None:
+        self._loop.call_on_fit_task_end(estimator=self._estimator)

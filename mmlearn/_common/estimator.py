@@ -1,0 +1,102 @@
+"""The base of every estimator: checked parameters, recorded results and versioned pickles."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, TypeVar, cast
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+
+from mmlearn._common.callbacks import CallbackSupportMixin, callback_listeners, with_callbacks
+from mmlearn._common.params import Rules, check_params
+from mmlearn._engine import Result, Status
+from mmlearn._engine.progress import Printer, reporting_to
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+FORMAT_VERSION = 1
+"""Raise this when fitted state changes its layout, and migrate older state in `__setstate__`."""
+_FORMAT_KEY = "_mmlearn_format"
+
+
+class MMEstimator(CallbackSupportMixin, BaseEstimator):
+    """Subclasses give each parameter a rule in `_rules`, and decorate `fit` with `fit_method`."""
+
+    _rules: ClassVar[Rules]
+
+    def _record(self, results: Result | Sequence[Result], measure: str) -> None:
+        """Store what every estimator reports, and warn if a run stopped early.
+
+        Several runs (classes, targets) give arrays, and a list of histories. `measure` names the
+        problem's optimality for the warning, as in "relative duality gap".
+        """
+        runs = [results] if isinstance(results, Result) else list(results)
+        single = len(runs) == 1
+        self.n_iter_: Any = runs[0].n_iter if single else np.array([run.n_iter for run in runs])
+        self.objective_: Any = (
+            runs[0].objective if single else np.array([run.objective for run in runs])
+        )
+        self.objective_history_: Any = runs[0].history if single else [run.history for run in runs]
+        self.converged_ = all(run.converged for run in runs)
+        warn_unless_converged(type(self).__name__, runs, measure)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), _FORMAT_KEY: FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop(_FORMAT_KEY)
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format {version}, but this release of "
+                f"mmlearn reads formats up to {FORMAT_VERSION}. Upgrade mmlearn."
+            )
+        super().__setstate__(state)
+
+
+def fit_method(fit: _Method) -> _Method:
+    """Check parameters before `fit`, and send its progress to `verbose` and to callbacks."""
+
+    @functools.wraps(fit)
+    def checked_fit(self: MMEstimator, *args: Any, **kwargs: Any) -> Any:
+        name = type(self).__name__
+        check_params(name, self._rules, {key: getattr(self, key) for key in self._rules})
+        data = {key: kwargs.get(key) for key in "Xy"} | dict(zip("Xy", args, strict=False))
+        with callback_listeners(self, data) as listeners:
+            if verbose := getattr(self, "verbose", 0):
+                listeners.append(Printer(name, verbose))
+            with reporting_to(listeners):
+                return fit(self, *args, **kwargs)
+
+    return cast(_Method, with_callbacks(checked_fit))
+
+
+def warn_unless_converged(owner: str, runs: Sequence[Result], measure: str) -> None:
+    """Raise one `ConvergenceWarning` that says how far off the worst of the runs is."""
+    failed = [run for run in runs if not run.converged]
+    if not failed:
+        return
+    worst = max(failed, key=lambda run: run.optimality)
+    share = f" on {len(failed)} of {len(runs)} problems" if len(runs) > 1 else ""
+    advice = {
+        Status.MAX_ITER: " Raise max_iter, or accept a larger tol.",
+        Status.STOPPED: "",
+    }.get(worst.status, " Rescale the data, regularise more, or accept a larger tol.")
+    warnings.warn(
+        f"{owner} did not converge{share}: the solver {worst.status.value} after {worst.n_iter} "
+        f"iterations, with a {measure} of {worst.optimality:.3g}.{advice}",
+        ConvergenceWarning,
+        stacklevel=_depth_of_caller(),
+    )
+
+
+def _depth_of_caller() -> int:
+    """The `stacklevel` of the first frame outside the package and its callback wrapper."""
+    depth, frame = 1, sys._getframe(1)
+    inside = ("mmlearn.", "sklearn.callback.")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
+        depth, frame = depth + 1, frame.f_back
+    return depth
