@@ -1,0 +1,79 @@
+"""What every benchmark shares: registration, clocks and tables."""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+Row = dict[str, Any]
+TOLERANCES = [10.0**-k for k in range(2, 11)]
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """A function that yields the rows of one table. Its docstring states the method."""
+
+    name: str
+    title: str
+    run: Callable[[], Iterable[Row]]
+
+
+BENCHMARKS: dict[str, Benchmark] = {}
+
+
+def benchmark(name: str, title: str) -> Callable[[Callable[[], Iterable[Row]]], Callable]:
+    def register(run: Callable[[], Iterable[Row]]) -> Callable:
+        BENCHMARKS[name] = Benchmark(name, title, run)
+        return run
+
+    return register
+
+
+def clock(run: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the best time of up to three runs, fewer if they are slow, and the result."""
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < 3:
+        started = time.perf_counter()
+        result = run()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def time_to_accuracy(
+    run: Callable[[float], Any],
+    accurate: Callable[[Any], bool],
+    tolerances: Iterable[float] = TOLERANCES,
+) -> float:
+    """Time `run` at the loosest tolerance that gives an accurate result; inf if none does."""
+    for tol in tolerances:
+        if accurate(run(tol)):
+            return clock(lambda tol=tol: run(tol))[0]
+    return math.inf
+
+
+def race(work: str, ours: float, peer: str, theirs: float) -> Row:
+    """One row of a comparison of times."""
+    return {
+        "Work": work,
+        "mmlearn (s)": ours,
+        "Peer": peer,
+        "Peer (s)": theirs,
+        "Ratio": ours / theirs,
+    }
+
+
+def format_table(rows: list[Row]) -> str:
+    """Lay rows out as a reStructuredText table. Floats get three digits; pass text for more."""
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    cells = [columns, *([_format(row.get(key, "n/a")) for key in columns] for row in rows)]
+    widths = [max(2, *map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in cells]
+    rule = "  ".join("=" * width for width in widths)
+    return "\n".join([rule, lines[0], rule, *lines[1:], rule])
+
+
+def _format(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
