@@ -1,0 +1,26 @@
+"""The examples in the README and the manual run, and print what they show."""
+
+import doctest
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md"]
+PAGES += [
+    page for folder in ("", "models", "switching") for page in (ROOT / "doc" / folder).glob("*.rst")
+]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in sorted(PAGES) if ">>>" in page.read_text(encoding="utf-8")],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
+)
+def test_examples(page):
+    text = page.read_text(encoding="utf-8").replace("```", "")
+    examples = doctest.DocTestParser().get_doctest(
+        text, {"__name__": "example"}, page.name, str(page), 0
+    )
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    assert runner.run(examples).failed == 0
