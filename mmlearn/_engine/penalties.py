@@ -11,6 +11,7 @@ The history holds these penalised objectives, which descend while the constants 
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -84,11 +85,16 @@ def distance_majorization(
     mu: Schedule = _MU,
     switch_tol: float = 1e-6,
     secants: int = 2,
+    settled: Callable[[Penalized, Penalized], bool] | None = None,
 ) -> Result[Penalized]:
-    """Descend at each μ until the relative change is within `switch_tol`, then raise μ."""
+    """Descend at each μ until the relative change is within `switch_tol`, then raise μ.
+
+    `settled(previous, current)`, if given, replaces that test.
+    """
+    ready = settled or (lambda old, new: relative_change(old.x, new.x) <= switch_tol)
 
     def raise_when_settled(previous: Penalized, current: Penalized) -> Penalized | None:
-        if current.penalty >= mu.limit or relative_change(previous.x, current.x) > switch_tol:
+        if current.penalty >= mu.limit or not ready(previous, current):
             return None
         return replace(current, penalty=mu.after(current.penalty))
 
@@ -110,10 +116,16 @@ def proximal_distance(
     rho: Schedule = _RHO,
     epsilon: Schedule = _EPSILON,
     secants: int = 0,
+    settled: Callable[[Penalized, Penalized], bool] | None = None,
 ) -> Result[Penalized]:
-    """Raise ρ and lower ε after every step, until both reach their limits."""
+    """Raise ρ and lower ε after every step, until both reach their limits.
 
-    def follow_schedules(_: Penalized, current: Penalized) -> Penalized | None:
+    With `settled(previous, current)`, they move only after the steps for which it is true.
+    """
+
+    def follow_schedules(previous: Penalized, current: Penalized) -> Penalized | None:
+        if settled and not settled(previous, current):
+            return None
         constants = rho.after(current.penalty), epsilon.after(current.smoothing)
         if constants == (current.penalty, current.smoothing):
             return None

@@ -27,6 +27,7 @@ class Code(IntEnum):
     NUMERICAL = 4
     STOPPED = 5
     ASCENT = 6
+    LOCALLY_INFEASIBLE = 7
 
 
 _MESSAGES = {
@@ -37,6 +38,7 @@ _MESSAGES = {
     Code.NUMERICAL: "Numerical difficulties prevent further progress.",
     Code.STOPPED: "Stopped by the callback.",
     Code.ASCENT: "The map failed to descend: a step raised the objective.",
+    Code.LOCALLY_INFEASIBLE: "No feasible point was found, though another start may lead to one.",
 }
 _CODES = {
     Status.CONVERGED: Code.SUCCESS,
