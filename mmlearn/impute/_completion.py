@@ -1,0 +1,373 @@
+"""The MatrixCompletion estimator."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from mmlearn._common import params
+from mmlearn._common.data import check_fit_X, check_new_X, name_columns
+from mmlearn._common.estimator import MMEstimator, fit_method
+from mmlearn._common.memory import DEFAULT_MAX_MEMORY, check_memory
+from mmlearn._common.typing import Data, Floats, Indices, Matrix, Seed
+from mmlearn._engine import BlockPool, Control, Result, limit_blas
+from mmlearn.impute._alternating import AlternatingRidge, Completion, fold_in, warm_up
+from mmlearn.impute._entries import Units, check_magnitude, observed_entries, row_indices
+from mmlearn.impute._model import Model, Penalty, dot_pairs
+from mmlearn.impute._proximal import ProximalCompletion
+from mmlearn.impute._tuning import Choice, choose_penalty
+
+_INPUT: dict[str, Any] = {"accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
+# The proximal distance iteration holds about this many full matrices, its SVD's included.
+_DENSE_COPIES = 12
+# On standardised entries this removes all that it penalises, and sums of it are still finite.
+_STRONGEST = 1e100
+
+
+class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
+    """Fill in missing entries, or predict ratings, with a model of low rank.
+
+    Minimises, over the observed entries::
+
+        ½ Σ (x[i, j] − μ − a[i] − b[j] − U[i] · V[j])² + ½ alpha (‖U‖² + ‖V‖² + ‖a‖² + ‖b‖²)
+
+    In a dense matrix NaN marks a missing entry. In a sparse one the stored entries are the observed
+    ones, explicit zeros included. Only the factors and biases are kept.
+
+    A row with no observed entry has no factors or bias, and so gets `intercept_ + column_bias_`.
+    A column with none in `fit` raises a warning. It is kept, and gets `intercept_` plus the row's
+    bias, or the mean of all observed entries if the columns were standardised.
+
+    Parameters
+    ----------
+    rank : int, default=10
+        The most factors to use, apart from the biases. The penalty may leave some unused.
+    alpha : float or "auto", default="auto"
+        The penalty. A number applies to the data as it is. "auto" chooses on held-out entries, in
+        a way that does not depend on the data's units: it gives the biases penalties of their own,
+        and standardises each column if that predicts better.
+    fit_bias : bool, default=True
+        Whether to fit μ, a and b. `alpha=0, fit_bias=False` is the model of Lange and Keys.
+    solver : {"auto", "proximal_distance"}, default="auto"
+        "auto" alternates ridge regressions on the observed entries. "proximal_distance" is the
+        paper's iteration, with an SVD of the full matrix in each step.
+    tol : float, default=1e-4
+        Stop when a step moves the fit by this much, relative to the spread of the observed entries
+        about their column means.
+    max_iter : int, default=1000
+        The most iterations, not counting those that choose `alpha` or the start.
+    warm_start : bool, default=False
+        Start from the previous fit's column factors, if they have the right shape.
+    max_memory : float, default=8192
+        The most MiB to spend on full matrices: the output of `transform` for sparse input, and the
+        iterates of "proximal_distance".
+    n_jobs : int, default=None
+        The threads that share the rows and columns of each step. It does not change the result.
+    random_state : int, RandomState or None, default=None
+        Seeds the start and the choice of held-out entries.
+    verbose : int, default=0
+        1 prints progress once a second, 2 at every iteration.
+
+    Attributes
+    ----------
+    row_factors_ : ndarray of shape (n_samples, n_factors)
+        U, where `n_factors = min(rank, n_samples, n_features)`. The strongest factor is first.
+    column_factors_ : ndarray of shape (n_features, n_factors)
+        V.
+    row_bias_ : ndarray of shape (n_samples,)
+        a.
+    column_bias_ : ndarray of shape (n_features,)
+        b.
+    intercept_ : float
+        μ, which is not penalised.
+    column_scale_ : ndarray of shape (n_features,)
+        Ones, unless `alpha="auto"` standardised the columns. In either case the model of an entry
+        is `μ + b[j] + column_scale_[j] * (a[i] + U[i] @ V[j])`. If it did, the penalties and the
+        objective refer to the standardised columns.
+    alpha_ : float
+        The penalty on the factors.
+    bias_alpha_ : ndarray of shape (2,)
+        The penalties on the row and column biases. Without `fit_bias` they are infinite.
+    n_iter_ : int
+        The number of iterations.
+    converged_ : bool
+        Whether `tol` was met.
+    objective_ : float
+        The objective of the fitted model.
+    objective_history_ : ndarray of shape (n_iter_ + 1,)
+        The objective at the start and after each iteration; for "proximal_distance", the
+        penalised one that the iteration descends.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had names that are all strings.
+
+    References
+    ----------
+    K. Lange and K. L. Keys, "The proximal distance algorithm", Example 6.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mmlearn.impute import MatrixCompletion
+    >>> X = np.outer([1.0, 2, 3, 4], [1, 2, 3])
+    >>> X[3, 2] = np.nan
+    >>> model = MatrixCompletion(rank=1, alpha=0, fit_bias=False, random_state=0).fit(X)
+    >>> model.predict_entries([3], [2]).round(2)
+    array([12.])
+    >>> model.transform([[5, np.nan, 15]]).round(2)
+    array([[ 5., 10., 15.]])
+    """
+
+    _rules: ClassVar[params.Rules] = {
+        "rank": params.integer(1),
+        "alpha": params.NONNEGATIVE | params.one_of("auto"),
+        "fit_bias": params.BOOLEAN,
+        "solver": params.one_of("auto", "proximal_distance"),
+        "tol": params.NONNEGATIVE,
+        "max_iter": params.integer(1),
+        "warm_start": params.BOOLEAN,
+        "max_memory": params.MAX_MEMORY,
+        "n_jobs": params.N_JOBS,
+        "random_state": params.RANDOM_STATE,
+        "verbose": params.VERBOSE,
+    }
+
+    def __init__(
+        self,
+        rank: int = 10,
+        *,
+        alpha: float | str = "auto",
+        fit_bias: bool = True,
+        solver: str = "auto",
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        max_memory: float = DEFAULT_MAX_MEMORY,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.rank = rank
+        self.alpha = alpha
+        self.fit_bias = fit_bias
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.max_memory = max_memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @fit_method
+    def fit(self, X: Data, y: Data = None) -> Self:
+        """Fit the model to the observed entries.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The matrix, with its missing entries NaN or not stored.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        entries = observed_entries(check_fit_X(self, X, **_INPUT))
+        self._check_training_entries(entries)
+        rank, fit_bias = int(min(self.rank, *entries.shape)), bool(self.fit_bias)
+        random = check_random_state(self.random_state)
+
+        with BlockPool(self.n_jobs) as pool, limit_blas():
+            choice = None
+            if self.alpha == "auto":
+                choice = choose_penalty(entries, rank, fit_bias, random, pool)
+            per_column = choice is not None and choice.per_column
+            units = Units.measure(entries, per_column, fit_bias)
+            data = Completion(units.standardise(entries), rank, fit_bias, pool)
+            penalty = choice.penalty if choice else self._stated_penalty(units)
+            result = self._solve(data, penalty, self._start(data, penalty, units, choice, random))
+        self._store(result, penalty, units, per_column)
+        return self
+
+    def transform(self, X: Data) -> Floats:
+        """Fill the gaps of any rows, seen or new, and leave their observed values untouched.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Rows, with their missing entries NaN or not stored.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features)
+            The completed rows, dense.
+        """
+        X = check_new_X(self, X, **_INPUT)
+        if sparse.issparse(X):
+            remedy = "Transform fewer rows at a time, use predict_entries"
+            check_memory(8 * math.prod(X.shape), self.max_memory, "The completed matrix", remedy)
+        entries = observed_entries(X)
+        completed = self._reconstruct(entries)
+        completed[row_indices(entries), entries.indices] = entries.data
+        return completed
+
+    def predict(self, X: Data) -> Floats:
+        """Return the model's value for every entry of any rows, the observed ones too.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Dense rows, with NaN for missing entries. For sparse rows use `transform`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_features)
+            The low-rank reconstruction.
+        """
+        check_is_fitted(self)
+        if sparse.issparse(X):
+            raise TypeError(
+                "predict takes dense rows, with NaN for missing entries. For a sparse matrix, "
+                "transform predicts the entries that are not stored, and predict_entries any "
+                "entries of the training matrix."
+            )
+        return self._reconstruct(observed_entries(check_new_X(self, X, **_INPUT)))
+
+    def predict_entries(self, rows: Data, cols: Data) -> Floats:
+        """Return the model's values at given positions of the training matrix.
+
+        Parameters
+        ----------
+        rows, cols : array-like of int
+            Positions, counted from zero. They are broadcast against each other.
+
+        Returns
+        -------
+        ndarray
+            One value for each position, in the broadcast shape.
+        """
+        check_is_fitted(self)
+        i = _check_positions(rows, "rows", len(self.row_bias_))
+        j = _check_positions(cols, "cols", len(self.column_bias_))
+        try:
+            i, j = np.broadcast_arrays(i, j)
+        except ValueError:
+            raise ValueError(
+                f"rows and cols must have matching shapes. Got {i.shape} and {j.shape}."
+            ) from None
+        products = dot_pairs(self.row_factors_, self.column_factors_, i.ravel(), j.ravel())
+        varying = self.column_scale_[j] * (self.row_bias_[i] + products.reshape(i.shape))
+        return self.intercept_ + self.column_bias_[j] + varying
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
+        return tags
+
+    def _check_training_entries(self, entries: Matrix) -> None:
+        if not entries.nnz:
+            raise ValueError("X has no observed entries: every one is NaN or not stored.")
+        check_magnitude(entries)
+        if self.solver == "proximal_distance":
+            size = 8 * _DENSE_COPIES * math.prod(entries.shape)
+            check_memory(size, self.max_memory, "solver='proximal_distance'", "Use solver='auto'")
+        empty = np.flatnonzero(np.bincount(entries.indices, minlength=entries.shape[1]) == 0)
+        if empty.size:
+            warnings.warn(
+                f"X has no observed entry in these columns: {name_columns(self, empty)}. They are "
+                "kept, and filled with the overall level of the others (zero without fit_bias).",
+                UserWarning,
+                stacklevel=4,
+            )
+
+    def _stated_penalty(self, units: Units) -> Penalty:
+        """Express `alpha` for standardised entries. A factor has the root of a bias's units."""
+        alpha = float(self.alpha)
+        on_factors, on_bias = (
+            min(alpha / float(units.scales[0]), _STRONGEST),
+            min(alpha, _STRONGEST),
+        )
+        return Penalty(on_factors, on_bias, on_bias, bool(self.fit_bias))
+
+    def _start(
+        self,
+        data: Completion,
+        penalty: Penalty,
+        units: Units,
+        choice: Choice | None,
+        random: np.random.RandomState,
+    ) -> Model:
+        previous = getattr(self, "column_factors_", None)
+        if self.warm_start and np.shape(previous) == (data.entries.shape[1], data.rank):
+            return self._resume(data, penalty, units, bool(choice and choice.per_column))
+        if choice:
+            return data.model_with(choice.columns, choice.intercept)
+        return warm_up(data, penalty, random)
+
+    def _resume(self, data: Completion, penalty: Penalty, units: Units, per_column: bool) -> Model:
+        unit = 1.0 if per_column else units.scales[0]
+        levels = self.intercept_ + self.column_bias_ - units.offsets
+        levels = levels * data.fit_bias / np.where(units.scales > 0, units.scales, np.inf)
+        return data.model_with(np.c_[self.column_factors_ / math.sqrt(unit), levels])
+
+    def _solve(self, data: Completion, penalty: Penalty, start: Model) -> Result:
+        control = Control(self.tol, self.max_iter)
+        problem = AlternatingRidge(data, penalty)
+        if self.solver == "auto":
+            return problem.solve(start, control)
+        result = ProximalCompletion(data, penalty).solve(problem.settle(start).model, control)
+        final = problem.settle(result.state.model)
+        return replace(result, state=final, objective=final.objective)
+
+    def _store(self, result: Result, penalty: Penalty, units: Units, per_column: bool) -> None:
+        """Return from standard units to the data's, as far as one common unit allows."""
+        model: Model = result.state.model
+        unit = 1.0 if per_column else float(units.scales[0])
+        axes = np.linalg.svd(model.columns[:, :-1], full_matrices=False)[2].T * math.sqrt(unit)
+        self.row_factors_ = model.rows[:, :-1] @ axes
+        self.column_factors_ = model.columns[:, :-1] @ axes
+        self.row_bias_ = model.rows[:, -1] * unit
+        self.column_scale_ = units.scales / unit
+        self.column_bias_ = units.scales * model.columns[:, -1]
+        levels = units.offsets + units.scales * model.intercept
+        self.intercept_ = 0.0 if per_column else float(levels[0])
+        self.column_bias_ += levels - self.intercept_
+        self.alpha_ = penalty.factors * unit
+        on_biases = [penalty.row_bias, penalty.column_bias]
+        self.bias_alpha_ = np.where(penalty.fit_bias, on_biases, np.inf)
+        objective, history = result.objective * unit**2, result.history * unit**2
+        self._record(replace(result, objective=objective, history=history), "relative step")
+
+    def _reconstruct(self, entries: Matrix) -> Floats:
+        units = Units(self.intercept_ + self.column_bias_, self.column_scale_)
+        V = self.column_factors_
+        penalty = Penalty(self.alpha_, *self.bias_alpha_, math.isfinite(self.bias_alpha_[0]))
+        with BlockPool(self.n_jobs) as pool, limit_blas():
+            columns = np.c_[V, np.zeros(len(V))]
+            rows = fold_in(units.standardise(entries), columns, penalty.on_rows(V.shape[1]), pool)
+            values = rows @ (np.c_[V, np.ones(len(V))].T * units.scales)
+        values += units.offsets
+        return values
+
+
+def _check_positions(positions: Data, name: str, length: int) -> Indices:
+    positions = np.asarray(positions)
+    if positions.size and positions.dtype.kind not in "iu":
+        raise TypeError(f"{name} must hold integers. Got dtype {positions.dtype}.")
+    if positions.size and not (positions.min() >= 0 and positions.max() < length):
+        raise ValueError(
+            f"{name} runs from {positions.min()} to {positions.max()}, but the training matrix "
+            f"has positions 0 to {length - 1}. For new rows, use transform."
+        )
+    return positions.astype(np.intp, copy=False)

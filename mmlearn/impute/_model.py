@@ -1,0 +1,104 @@
+"""The model x[i, j] ≈ μ + a[i] + b[j] + U[i] · V[j], its penalty, and its symmetries."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mmlearn._common.typing import Floats, Indices
+
+# The relative weight of a proximal term that keeps the rebalancing of rank-deficient factors tame.
+_DAMPING = 1e-9
+_NEGLIGIBLE = 1e-200
+
+
+@dataclass(frozen=True)
+class Model:
+    """`rows` is [U, a] and `columns` is [V, b]. Without biases, a, b and μ stay zero."""
+
+    rows: Floats
+    columns: Floats
+    intercept: float = 0.0
+
+    @property
+    def rank(self) -> int:
+        return self.columns.shape[1] - 1
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """½ factors (‖U‖² + ‖V‖²) + ½ row_bias ‖a‖² + ½ column_bias ‖b‖²."""
+
+    factors: float
+    row_bias: float
+    column_bias: float
+    fit_bias: bool
+
+    def on_rows(self, rank: int) -> Floats:
+        """Return the weight of each free entry of a row of [U, a]."""
+        return np.array([self.factors] * rank + [self.row_bias] * self.fit_bias, dtype=np.float64)
+
+    def on_columns(self, rank: int) -> Floats:
+        return replace(self, row_bias=self.column_bias).on_rows(rank)
+
+    def __call__(self, model: Model) -> float:
+        rows, columns = (np.einsum("ij,ij->j", side, side) for side in (model.rows, model.columns))
+        factors = self.factors * (rows[:-1].sum() + columns[:-1].sum())
+        return float(factors + self.row_bias * rows[-1] + self.column_bias * columns[-1]) / 2
+
+
+def dot_pairs(left: Floats, right: Floats, i: Indices, j: Indices) -> Floats:
+    """Return `left[i[t]] · right[j[t]]` for each t, gathering only a little at a time."""
+    products = np.empty(len(i))
+    for start in range(0, len(i), 8192):
+        chunk = slice(start, start + 8192)
+        products[chunk] = np.einsum("tk,tk->t", left[i[chunk]], right[j[chunk]])
+    return products
+
+
+def rebalance(model: Model, penalty: Penalty) -> Model:
+    """Lower the penalty by changes that leave every fitted value as it is.
+
+    Along these directions the loss is flat, so alternating steps crawl when the penalty is weak.
+    With no penalty they only keep the factors well scaled, and the biases centred.
+    """
+    rows, columns, intercept = model.rows.copy(), model.columns.copy(), model.intercept
+    if penalty.fit_bias:
+        if not penalty.factors:
+            penalty = Penalty(1.0, 1.0, 1.0, fit_bias=True)
+        _shift_into_bias(rows, columns, penalty.factors, penalty.column_bias)
+        _shift_into_bias(columns, rows, penalty.factors, penalty.row_bias)
+        for side in (rows, columns):
+            mean = side[:, -1].mean()
+            side[:, -1] -= mean
+            intercept += mean
+    _equalise(rows[:, :-1], columns[:, :-1])
+    return Model(rows, columns, intercept)
+
+
+def _shift_into_bias(own: Floats, other: Floats, on_factors: float, on_bias: float) -> None:
+    """Replace U and b with U − 1cᵀ and b + Vc, for the c of least penalty."""
+    U, V, b = own[:, :-1], other[:, :-1], other[:, -1]
+    share = on_bias / (on_bias + on_factors)
+    curvature = share * V.T @ V
+    curvature.flat[:: len(curvature) + 1] += (
+        (1 - share) * len(U) + _DAMPING * curvature.trace() + _NEGLIGIBLE
+    )
+    shift = np.linalg.solve(curvature, (1 - share) * U.sum(axis=0) - share * b @ V)
+    U -= shift
+    b += V @ shift
+
+
+def _equalise(U: Floats, V: Floats) -> None:
+    """Replace U and V with UM and VM⁻¹, for the symmetric M that equates their Gram matrices.
+
+    A symmetric M does not rotate the factors, so successive iterates can be extrapolated.
+    """
+    grams = np.array([U.T @ U, V.T @ V])
+    size = grams.max()
+    if size < _NEGLIGIBLE:
+        return
+    left, right = np.linalg.cholesky(grams / size + _DAMPING * np.eye(U.shape[1]))
+    _, values, axes = np.linalg.svd(left.T @ right)
+    directions, stretches, _ = np.linalg.svd(right @ axes.T / np.sqrt(values))
+    U[:] = U @ ((directions * stretches) @ directions.T)
+    V[:] = V @ ((directions / stretches) @ directions.T)

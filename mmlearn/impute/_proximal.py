@@ -1,0 +1,113 @@
+"""The proximal distance iteration for matrix completion (Lange and Keys, Example 6).
+
+A full matrix X fits the observed entries of Y, and is drawn towards a matrix P of low rank:
+
+    ½ ‖Y − X‖² (observed entries) + ρ √(‖X − P‖² + ε) + c · penalty(P).
+
+With w = ρ / √(‖X − P‖² + ε), and Z equal to Y where that is observed and to X elsewhere, a step
+sets X = (Z + w P) / (1 + w), and then projects X to get P. Eliminating X leaves w / (1 + w) times
+the loss of P, so with c = w / (1 + w) a fixed point solves the original problem at any finite w.
+A larger w would only shorten the steps, and so the schedules of ρ and ε end early.
+
+The paper has neither penalty nor biases. The penalty shrinks the projection's singular values.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+from mmlearn._common.typing import Floats
+from mmlearn._engine import Control, Result, Schedule, minimize
+from mmlearn.impute._alternating import Completion
+from mmlearn.impute._entries import row_indices
+from mmlearn.impute._model import Model, Penalty
+from mmlearn.optimize import LowRank
+
+# In units of the norm of the observed entries, and of its square.
+_RHO = Schedule(0.01, 1.2, 0.1)
+_EPSILON = Schedule(10.0, 1 / 1.2, 1.0)
+
+
+@dataclass(frozen=True)
+class Anchored:
+    """X, the model that it is drawn to and its values P, the constants, and P's last move."""
+
+    x: Floats
+    model: Model
+    anchor: Floats
+    rho: float = _RHO.start
+    epsilon: float = _EPSILON.start
+    share: float = 1.0
+    movement: float = math.inf
+
+
+class ProximalCompletion:
+    """The problem at one penalty."""
+
+    def __init__(self, data: Completion, penalty: Penalty) -> None:
+        self._data = data
+        self._penalty = penalty
+        self._observed = row_indices(data.entries), data.entries.indices
+        self._norm = float(np.linalg.norm(data.entries.data)) or 1.0
+
+    def solve(self, start: Model, control: Control) -> Result[Anchored]:
+        return minimize(self, self.begin(start), control, retune=self._follow_schedules)
+
+    def begin(self, model: Model) -> Anchored:
+        anchor = _expand(model)
+        return self._match_share(Anchored(anchor, model, anchor))
+
+    def step(self, state: Anchored) -> Anchored:
+        weight = self._weight(state)
+        completed = state.x.copy()
+        completed[self._observed] = self._data.entries.data
+        x = (completed + weight * state.anchor) / (1 + weight)
+        model = self._project(x, state.model, state.share / weight)
+        anchor = _expand(model)
+        movement = (1 + weight) * float(np.linalg.norm(anchor - state.anchor))
+        return replace(state, x=x, model=model, anchor=anchor, movement=movement)
+
+    def objective(self, state: Anchored) -> float:
+        residuals = self._data.entries.data - state.x[self._observed]
+        distance = state.rho * self._norm * self._smoothed_distance(state)
+        return residuals @ residuals / 2 + distance + state.share * self._penalty(state.model)
+
+    def optimality(self, state: Anchored) -> float:
+        """The norm of the projected gradient, relative to the data's spread."""
+        return state.movement / math.sqrt(self._data.variation)
+
+    def _smoothed_distance(self, state: Anchored) -> float:
+        return math.sqrt(np.sum((state.x - state.anchor) ** 2) + state.epsilon * self._norm**2)
+
+    def _weight(self, state: Anchored) -> float:
+        return state.rho * self._norm / self._smoothed_distance(state)
+
+    def _match_share(self, state: Anchored) -> Anchored:
+        weight = self._weight(state)
+        return replace(state, share=weight / (1 + weight))
+
+    def _follow_schedules(self, _: Anchored, state: Anchored) -> Anchored:
+        rho, epsilon = _RHO.after(state.rho), _EPSILON.after(state.epsilon)
+        return self._match_share(replace(state, rho=rho, epsilon=epsilon))
+
+    def _project(self, x: Floats, model: Model, strength: float) -> Model:
+        """Lower ½ ‖x − P‖² + strength · penalty(P), first in the biases and then in the rest."""
+        (n, p), rank, penalty = x.shape, model.rank, self._penalty
+        a, b, intercept = np.zeros(n), np.zeros(p), 0.0
+        if penalty.fit_bias:
+            rest = x - model.rows[:, :-1] @ model.columns[:, :-1].T
+            intercept = rest.mean()
+            a = (rest.mean(axis=1) - intercept) * p / (p + strength * penalty.row_bias)
+            b = (rest.mean(axis=0) - intercept) * n / (n + strength * penalty.column_bias)
+        projection = LowRank(rank).project(x - intercept - a[:, None] - b)
+        # At this rank a sketch loses nothing, so these factors are exact.
+        U, values, V = randomized_svd(projection, rank, n_iter=0, random_state=0)
+        roots = np.sqrt(np.maximum(values - strength * penalty.factors, 0))
+        return Model(np.c_[U * roots, a], np.c_[V.T * roots, b], intercept)
+
+
+def _expand(model: Model) -> Floats:
+    product = model.rows[:, :-1] @ model.columns[:, :-1].T
+    return product + model.intercept + model.rows[:, -1:] + model.columns[:, -1]

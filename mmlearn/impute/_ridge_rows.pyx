@@ -1,0 +1,134 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+"""One small ridge regression for each row of a CSR matrix, and the residuals of a model.
+
+`own` has a row for each row of the matrix, `other` for each column. Both end with a bias:
+
+    x[i, j] ≈ intercept + own[i, k] + other[j, k] + own[i, :k] · other[j, :k]
+"""
+
+from libc.float cimport DBL_MIN
+from libc.stdint cimport int32_t, int64_t
+from scipy.linalg.cython_blas cimport dgemm
+
+import numpy as np
+
+ctypedef fused index_t:
+    int32_t
+    int64_t
+
+# Entries are gathered this many at a time, so that they stay in the cache for BLAS.
+cdef int CHUNK = 128
+# A proximal term of this relative size gives every regression a solution, even with no penalty.
+cdef double DAMPING = 1e-10
+
+
+def solve_rows(
+    const index_t[::1] indptr,
+    const index_t[::1] indices,
+    const double[::1] values,
+    const double[:, ::1] other,
+    double intercept,
+    const double[::1] penalties,
+    double[:, ::1] own,
+):
+    """Refit the first `len(penalties)` columns of `own` in place; return twice the decrease."""
+    cdef int rank = own.shape[1] - 1, size = penalties.shape[0], width = rank + 2, count, a
+    cdef Py_ssize_t i, start, entry, j
+    cdef double one = 1, keep, gain = 0
+    cdef double *line
+    cdef const double *source
+    # Each line of the design holds a column's factors, a one for the bias, and the target.
+    cdef double[:, ::1] design = np.ones((CHUNK, width)), gram = np.zeros((width, width))
+
+    with nogil:
+        for i in range(own.shape[0]):
+            start, keep = indptr[i], 0
+            if start == indptr[i + 1]:
+                own[i, :] = 0
+                continue
+            while start < indptr[i + 1]:
+                count = <int> min(CHUNK, indptr[i + 1] - start)
+                for entry in range(count):
+                    j = indices[start + entry]
+                    line, source = &design[entry, 0], &other[j, 0]
+                    for a in range(rank):
+                        line[a] = source[a]
+                    line[rank + 1] = values[start + entry] - intercept - source[rank]
+                dgemm(
+                    "N", "T", &width, &size, &count, &one, &design[0, 0], &width,
+                    &design[0, 0], &width, &keep, &gram[0, 0], &width,
+                )
+                start, keep = start + count, 1
+            _regularise(&gram[0, 0], rank, size, &penalties[0], &own[i, 0])
+            gain += _take_step(&gram[0, 0], width, size, &own[i, 0])
+    return gain
+
+
+cdef void _regularise(
+    double *gram, int rank, int size, const double *penalties, const double *point
+) noexcept nogil:
+    """Turn rows of [ZᵀZ, Zᵀt] into the damped Hessian and the negative gradient at `point`."""
+    cdef int width = rank + 2, a, b
+    cdef double trace = 0, pull
+    cdef double *line
+    for a in range(rank):
+        trace += gram[a * width + a]
+    for a in range(size):
+        line = gram + a * width
+        pull = line[width - 1] - penalties[a] * point[a]
+        for b in range(size):
+            pull -= line[b] * point[b]
+        line[width - 1] = pull
+        # Factors and the bias have different units, so each is damped in its own.
+        line[a] += penalties[a] + DAMPING * (trace if a < rank else line[a]) + DBL_MIN
+
+
+cdef double _take_step(double *system, int width, int size, double *point) noexcept nogil:
+    """Add H⁻¹g to `point`, by elimination on the upper triangle of [H, g]; return gᵀH⁻¹g."""
+    cdef int last = width - 1, a, b, c
+    cdef double inverse, multiple, gain = 0
+    cdef double *pivot
+    cdef double *line
+    for a in range(size):
+        pivot = system + a * width
+        inverse = 1 / pivot[a]
+        gain += pivot[last] * inverse * pivot[last]
+        for b in range(a + 1, size):
+            line, multiple = system + b * width, pivot[b] * inverse
+            for c in range(b, width):
+                line[c] -= multiple * pivot[c]
+        pivot[a] = inverse
+    for a in range(size - 1, -1, -1):
+        multiple = system[a * width + last] * system[a * width + a]
+        point[a] += multiple
+        for b in range(a):
+            system[b * width + last] -= multiple * system[b * width + a]
+    return gain
+
+
+def find_residuals(
+    const index_t[::1] indptr,
+    const index_t[::1] indices,
+    const double[::1] values,
+    const double[:, ::1] other,
+    double intercept,
+    const double[:, ::1] own,
+):
+    """Return the stored values less the model's, for the rows that `indptr` spans."""
+    cdef Py_ssize_t rank = own.shape[1] - 1, first = indptr[0], i, entry, a
+    cdef double residual
+    cdef const double *row
+    cdef const double *column
+    result = np.empty(indptr[own.shape[0]] - first)
+    cdef double[::1] residuals = result
+
+    with nogil:
+        for i in range(own.shape[0]):
+            row = &own[i, 0]
+            for entry in range(indptr[i], indptr[i + 1]):
+                column = &other[indices[entry], 0]
+                residual = values[entry] - intercept - column[rank] - row[rank]
+                for a in range(rank):
+                    residual -= row[a] * column[a]
+                residuals[entry - first] = residual
+    return result

@@ -1,0 +1,163 @@
+"""Choose the penalty, and whether columns share their units, on held-out entries.
+
+The penalty on the factors is halved until the held-out error stops falling. A bias has other units
+than a factor, so it cannot share that penalty if the choice is to be free of units. It gets the
+ratio of the held-out error to the variance of the true biases, as in a random-effects model.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmlearn._common.typing import Floats, Mask, Matrix
+from mmlearn._engine import BlockPool, Control
+from mmlearn._engine.progress import phase
+from mmlearn.impute._alternating import AlternatingRidge, Completion, revive
+from mmlearn.impute._entries import Groups, Units, row_indices, select
+from mmlearn.impute._model import Model, Penalty, dot_pairs
+
+# A fold holds out one part. Small matrices get several folds, to hold out enough entries.
+_PARTS = 10
+_ENOUGH_HELD_OUT = 2000
+_MOST_FOLDS = 5
+_MOST_PENALTIES = 20
+# The path ends after `_PATIENCE` penalties that fail to lower the error by this share.
+_IMPROVEMENT = 0.002
+_PATIENCE = 2
+_PATH_TOL = 0.02
+_PATH_MAX_ITER = 5
+# Columns whose spreads are within this ratio are taken to share their units.
+_ALIKE = 2.0
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A penalty for standardised entries, a fold's fit near it, and its held-out errors."""
+
+    per_column: bool
+    penalty: Penalty
+    columns: Floats
+    intercept: float
+    column_errors: Floats
+
+
+def choose_penalty(
+    entries: Matrix, rank: int, fit_bias: bool, random: np.random.RandomState, pool: BlockPool
+) -> Choice:
+    parts = np.resize(np.arange(_PARTS, dtype=np.int8), entries.nnz)
+    random.shuffle(parts)
+    n_folds = min(_MOST_FOLDS, entries.nnz, math.ceil(_ENOUGH_HELD_OUT * _PARTS / entries.nnz))
+
+    def search(per_column: bool) -> Choice:
+        folds = [
+            _Fold(entries, parts == part, per_column, rank, fit_bias, random, pool)
+            for part in range(n_folds)
+        ]
+        return _follow_path(folds, per_column, fit_bias)
+
+    shared = search(per_column=False)
+    columns = Groups.of_columns(entries, fit_bias)
+    spreads = columns.spreads[columns.counts > 1]
+    if not spreads.size or spreads.max() <= _ALIKE * spreads.min():
+        return shared
+    separate = search(per_column=True)
+    # Each column votes with its relative gain, so that none counts for more through its units.
+    total = shared.column_errors + separate.column_errors
+    votes = (shared.column_errors - separate.column_errors) / np.where(total > 0, total, 1.0)
+    return separate if votes @ columns.counts > 0 else shared
+
+
+class _Fold:
+    """A fit to the entries that are not held out, which moves along the path."""
+
+    def __init__(
+        self,
+        entries: Matrix,
+        held_out: Mask,
+        per_column: bool,
+        rank: int,
+        fit_bias: bool,
+        random: np.random.RandomState,
+        pool: BlockPool,
+    ) -> None:
+        self._held_out = select(entries, held_out)
+        entries = select(entries, ~held_out)
+        self.units = Units.measure(entries, per_column, fit_bias)
+        entries = self.units.standardise(entries)
+        self.data = Completion(entries, rank, fit_bias, pool)
+        self.model, self.ceiling = self.data.guess(random)
+        self._unexplained = 1.0
+
+    def move_to(self, penalty: Penalty) -> None:
+        control = Control(_PATH_TOL * math.sqrt(self._unexplained), _PATH_MAX_ITER)
+        start = revive(self.model, penalty.factors)
+        result = AlternatingRidge(self.data, penalty).solve(start, control)
+        self.model = result.state.model
+        self._unexplained = min(1.0, 2 * result.objective / self.data.variation)
+
+    def errors(self) -> Floats:
+        """Return each column's sum of squared held-out errors, in the data's own units."""
+        i, j = row_indices(self._held_out), self._held_out.indices
+        fitted = self.units.offsets[j] + self.units.scales[j] * _evaluate(self.model, i, j)
+        return np.bincount(j, (self._held_out.data - fitted) ** 2, len(self.units.scales))
+
+    def mean_error(self, errors: Floats) -> tuple[float, int]:
+        """Return the sum of the squared errors in standard units, and their number."""
+        scaled = self.units.scales > 0
+        count = np.count_nonzero(scaled[self._held_out.indices])
+        return (errors[scaled] / self.units.scales[scaled] ** 2).sum(), int(count)
+
+
+def _evaluate(model: Model, i: np.ndarray, j: np.ndarray) -> Floats:
+    products = dot_pairs(model.rows[:, :-1], model.columns[:, :-1], i, j)
+    return model.intercept + model.rows[i, -1] + model.columns[j, -1] + products
+
+
+def _follow_path(folds: list[_Fold], per_column: bool, fit_bias: bool) -> Choice:
+    first = folds[0]
+    noise = first.data.column_summary.variance_within
+    row_variance = _variance_of_effects(first.data.summarise_rows(), noise)
+    column_variance = _variance_of_effects(first.data.column_summary, noise)
+    losses: list[float] = []
+    best = 0
+    with phase("penalty", _MOST_PENALTIES) as report:
+        for index in range(_MOST_PENALTIES):
+            penalty = Penalty(
+                first.ceiling / 2**index, noise / row_variance, noise / column_variance, fit_bias
+            )
+            for fold in folds:
+                fold.move_to(penalty)
+            errors = [fold.errors() for fold in folds]
+            total, count = np.sum([*map(_Fold.mean_error, folds, errors)], axis=0)
+            losses.append(total / max(count, 1))
+            report(error=losses[-1])
+            noise = min(noise, losses[-1])
+            if index == 0 or losses[-1] < (1 - _IMPROVEMENT) * losses[best]:
+                best, model = index, first.model
+                kept = penalty, np.sum(errors, axis=0)
+            elif index - best == _PATIENCE:
+                break
+    penalty, column_errors = kept
+    factors = penalty.factors / 2 ** _offset_of_minimum(losses, best)
+    penalty = Penalty(factors, penalty.row_bias, penalty.column_bias, fit_bias)
+    return Choice(per_column, penalty, model.columns, model.intercept, column_errors)
+
+
+def _variance_of_effects(groups: Groups, noise: float) -> float:
+    """Estimate the variance of the groups' true means, by the analysis of variance."""
+    counts = groups.counts[groups.counts > 0].astype(np.float64)
+    floor = 1e-3 * noise + 1e-20
+    if len(counts) < 2:
+        return floor
+    excess = groups.squares_between - (len(counts) - 1) * groups.variance_within
+    return max(excess / (counts.sum() - counts @ counts / counts.sum()), floor)
+
+
+def _offset_of_minimum(losses: list[float], best: int) -> float:
+    """Place the minimum between grid points, by a parabola through the three nearest."""
+    if not 0 < best < len(losses) - 1:
+        return 0.0
+    before, at, after = losses[best - 1 : best + 2]
+    curvature = before - 2 * at + after
+    return float(np.clip((before - after) / (2 * curvature), -0.5, 0.5)) if curvature > 0 else 0.0
