@@ -3,5 +3,7 @@
 from mmlearn import _check_build  # noqa: F401
 from mmlearn._version import __version__ as __version__
 from mmlearn.impute import MatrixCompletion
+from mmlearn.linear_model import LogPenaltyLogisticRegression
+from mmlearn.svm import SigmoidSVC
 
-__all__ = ["MatrixCompletion"]
+__all__ = ["LogPenaltyLogisticRegression", "MatrixCompletion", "SigmoidSVC"]

@@ -1,0 +1,144 @@
+"""The solvers' copy of X: its informative rows and columns, in blocks of columns.
+
+The intercept is free, so a constant column needs no coefficient, and moving a column changes the
+intercept alone. A column that lies wholly on one side of zero is moved to touch it, which keeps
+large offsets out of the sums and keeps sparse columns sparse.
+
+The parameters θ are the coefficients of the remaining columns, followed by the intercept.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mmlearn._common.typing import Floats, Indices, Matrix
+from mmlearn._engine import BlockPool, split_evenly
+
+# Weighted sums of squares must stay within float64.
+_LARGEST_SUM = 1e280
+_LEAST_RANGE = 1e-140
+_TILE = 2**19
+# Beyond this many blocks, neighbours pool their changes to the scores, which bounds the memory.
+_MOST_GROUPS = 32
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some columns, dense in C order or CSR, with their weighted means and deviations.
+
+    `columns` is their place in θ, and `row_sizes` has the squared norms of the standardised rows.
+    """
+
+    matrix: Matrix
+    columns: slice
+    means: Floats
+    scales: Floats
+    row_sizes: Floats
+
+
+class Design:
+    """X without its rows of zero weight and its constant columns, in at most `n_blocks` blocks."""
+
+    def __init__(self, X: Matrix, weights: Floats, n_blocks: int, pool: BlockPool) -> None:
+        self.rows = np.flatnonzero(weights)
+        self.weights = weights[self.rows]
+        if len(self.rows) < len(weights):
+            X = X[self.rows]
+        lows, highs = (_flatten(ends) for ends in pool.map(lambda end: end(axis=0), [X.min, X.max]))
+        _check_magnitude(lows, highs, self.weights)
+        self.shifts = np.clip(0.0, lows, highs)
+        self.features = np.flatnonzero(highs - lows > _LEAST_RANGE)
+        self.blocks = pool.map(
+            lambda columns: self._make_block(X, columns, highs - lows),
+            split_evenly(len(self.features), n_blocks) or [slice(0, 0)],
+        )
+        self.groups = split_evenly(len(self.blocks), _MOST_GROUPS)
+        self.means = np.concatenate([block.means for block in self.blocks])
+        self.scales = np.concatenate([block.scales for block in self.blocks])
+
+    def scores(self, theta: Floats, pool: BlockPool) -> Floats:
+        def partial_scores(group: slice) -> Floats:
+            return sum(block.matrix @ theta[block.columns] for block in self.blocks[group])
+
+        return sum(pool.map(partial_scores, self.groups)) + theta[-1]
+
+    def to_theta(self, coef: Floats, intercept: float) -> Floats:
+        """Express a model of the caller's X in the solvers' terms."""
+        return np.append(coef[self.features], intercept + coef @ self.shifts)
+
+    def from_theta(self, theta: Floats) -> tuple[Floats, float]:
+        """Return the coefficients and the intercept for the caller's X."""
+        coef = np.zeros(len(self.shifts))
+        coef[self.features] = theta[:-1]
+        return coef, theta[-1] - coef @ self.shifts
+
+    def _make_block(self, X: Matrix, columns: slice, ranges: Floats) -> Block:
+        features = self.features[columns]
+        matrix, shifts = _take_columns(X, features), self.shifts[features]
+        if shifts.any() and sparse.issparse(matrix):
+            matrix.data -= shifts[matrix.indices]
+        elif shifts.any():
+            matrix -= shifts
+        shares = self.weights / self.weights.sum()
+        means = shares @ matrix
+        variances = column_squares(matrix, shares) - means**2
+        # Very uneven weights can lose a variance to cancellation.
+        scales = np.sqrt(np.maximum(variances, (1e-8 * ranges[features]) ** 2))
+        return Block(matrix, columns, means, scales, row_squares(matrix, scales**-2))
+
+
+def gather(blocks: list[Block], columns: Indices) -> Matrix:
+    """Copy some columns of adjacent blocks, counted from the first and in order, to one matrix."""
+    columns, parts = columns + blocks[0].columns.start, []
+    for block in blocks:
+        start, stop = np.searchsorted(columns, [block.columns.start, block.columns.stop])
+        parts.append(_take_columns(block.matrix, columns[start:stop] - block.columns.start))
+    if len(parts) == 1:
+        return parts[0]
+    return sparse.hstack(parts, format="csr") if sparse.issparse(parts[0]) else np.hstack(parts)
+
+
+def _take_columns(X: Matrix, columns: Indices) -> Matrix:
+    """Copy some columns as float64, dense in C order or CSR."""
+    if sparse.issparse(X):
+        return X[:, columns].tocsr().astype(np.float64, copy=False)
+    taken = np.empty((len(X), len(columns)))
+    for rows in tiles(*X.shape):
+        taken[rows] = X[rows].take(columns, axis=1)
+    return taken
+
+
+def tiles(length: int, breadth: int) -> list[slice]:
+    """Cut `length` lines of `breadth` numbers into runs that are small enough to copy."""
+    return split_evenly(length, 1 + length * breadth // _TILE)
+
+
+def column_squares(matrix: Matrix, row_weights: Floats) -> Floats:
+    if sparse.issparse(matrix):
+        return row_weights @ _squared(matrix)
+    return np.einsum("ij,ij,i->j", matrix, matrix, row_weights)
+
+
+def row_squares(matrix: Matrix, column_weights: Floats) -> Floats:
+    if sparse.issparse(matrix):
+        return _squared(matrix) @ column_weights
+    return np.einsum("ij,ij,j->i", matrix, matrix, column_weights)
+
+
+def _squared(matrix: Matrix) -> Matrix:
+    return sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _flatten(vector: Matrix) -> Floats:
+    return np.ravel(vector.toarray() if sparse.issparse(vector) else vector).astype(np.float64)
+
+
+def _check_magnitude(lows: Floats, highs: Floats, weights: Floats) -> None:
+    largest, heaviest = float(max(-lows.min(), highs.max())), float(weights.max())
+    reach = max(largest, 1.0)
+    if not reach * reach * max(heaviest * len(weights), 1.0) < _LARGEST_SUM:
+        raise ValueError(
+            f"X has values as large as {largest:.3g}, in rows that weigh up to {heaviest:.3g}: "
+            "their weighted squares would overflow float64. Rescale X or the weights."
+        )

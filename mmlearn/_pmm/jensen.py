@@ -1,0 +1,127 @@
+"""The paper's map: Algorithm 2.1, with the parallel block updates of Algorithm 2.2.
+
+Row m's convex surrogate f̃ is split among the blocks by Jensen's inequality,
+
+    f̃(ẑ + Σₖ δₖ) ≤ Σₖ rₖ f̃(ẑ + δₖ / rₖ),    rₖ = ‖xₘᵏ‖₁ / ‖xₘ‖₁,                  (19), (20)
+
+where δₖ is the change that block k makes to the row's score. The intercept is a column of ones in
+the last block. Each block lowers its own sum by Newton steps, and the joint step is then cut back
+to the surrogates' domains.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmlearn._common.typing import Floats
+from mmlearn._pmm.design import Block, tiles
+from mmlearn._pmm.hessian import make_hessian
+from mmlearn._pmm.reweighted import l1_newton_move
+from mmlearn._pmm.risk import Descent, Iterate, Risk, convexified
+from mmlearn._pmm.search import Move, Trial, backtrack
+from mmlearn._pmm.surrogates import LocalSurrogate, majorize
+from mmlearn._pmm.terms import KinkedPenalty, Taylor, WeightedAbs
+
+_NEWTON_STEPS = 5
+# A block stops after a step that promised less than this share of what its first one did.
+_REDUCTION = 0.1
+_LEAST_STIFFNESS = 1e-6
+
+
+class JensenDescent(Descent):
+    def __init__(self, risk: Risk, restrict_domains: bool) -> None:
+        super().__init__(risk)
+        self._restrict_domains = restrict_domains
+        self._row_norms = sum(self._norms(block) for block in risk.design.blocks)
+
+    def step(self, point: Iterate) -> Iterate:
+        risk = self.risk
+        losses = majorize(risk.loss, risk.signs * point.scores, self._restrict_domains)
+
+        def update(block: Block) -> tuple[Floats, float]:
+            surrogate = self.block_surrogate(block, point, losses)
+            change = surrogate.descend()
+            return change, surrogate.share_within_domain(change)
+
+        changes, shares = zip(*risk.pool.map(update, risk.design.blocks), strict=True)
+        theta = np.concatenate([*(change[:-1] for change in changes), changes[-1][-1:]])
+        scores = risk.scores(theta)
+        share = min(*shares, losses.share_within_domain(risk.signs * scores))
+        return risk.accept(
+            risk.evaluate(point.theta + share * theta, point.scores + share * scores)
+        )
+
+    def block_surrogate(
+        self, block: Block, point: Iterate, losses: LocalSurrogate
+    ) -> "BlockSurrogate":
+        w, penalty = point.theta[block.columns], self.risk.penalty
+        penalties = (
+            WeightedAbs(penalty.l1_weights(w))
+            if isinstance(penalty, KinkedPenalty)
+            else majorize(penalty, w, self._restrict_domains)
+        )
+        # Recomputed, since keeping every block's shares would take n_blocks × n_samples numbers.
+        shares = self._norms(block) / self._row_norms
+        return BlockSurrogate(self.risk, block, w, shares, losses, penalties)
+
+    def _norms(self, block: Block) -> Floats:
+        matrix = block.matrix
+        norms = np.concatenate([abs(matrix[rows]).sum(axis=1) for rows in tiles(*matrix.shape)])
+        return norms + (block is self.risk.design.blocks[-1])
+
+
+@dataclass(frozen=True)
+class BlockSurrogate:
+    """One block's convex share of the surrogate, as a function of the change to its θ."""
+
+    risk: Risk
+    block: Block
+    w: Floats
+    shares: Floats
+    losses: LocalSurrogate
+    penalties: LocalSurrogate | WeightedAbs
+
+    def evaluate(self, change: Floats, scores: Floats) -> Trial:
+        """Expand the surrogate after a change of the block's θ that adds `scores` to the rows."""
+        stretch = np.divide(1, self.shares, out=np.zeros_like(scores), where=self.shares > 0)
+        margins = self.losses.anchor + self.risk.signs * stretch * scores
+        value, slope, curvature = self.risk.weigh(self.losses.expand(margins))
+        rows = Taylor(self.shares * value, slope, stretch * curvature)
+        penalties = self.penalties.expand(self.w + change[:-1])
+        return Trial(change, scores, rows, penalties, rows.value.sum() + penalties.value.sum())
+
+    def descend(self) -> Floats:
+        """Return a change of the block's coefficients, and of the intercept, that lowers it."""
+        point = self.evaluate(np.zeros(len(self.w) + 1), np.zeros_like(self.shares))
+        first_slope = 0.0
+        for _ in range(_NEWTON_STEPS):
+            move, slope = self._newton_move(point)
+            point, _ = backtrack(self.evaluate, point, move, slope)
+            first_slope = first_slope or slope
+            if not slope < _REDUCTION * first_slope:
+                break
+        return point.theta
+
+    def share_within_domain(self, change: Floats) -> float:
+        if isinstance(self.penalties, WeightedAbs):
+            return 1.0
+        return self.penalties.share_within_domain(change[:-1])
+
+    def _newton_move(self, point: Trial) -> tuple[Move, float]:
+        block, intercept = self.block, self.block is self.risk.design.blocks[-1]
+        gradient = np.append(
+            point.rows.slope @ block.matrix + point.penalties.slope,
+            intercept * point.rows.slope.sum(),
+        )
+        if isinstance(self.penalties, WeightedAbs):
+            w, l1_weights = self.w + point.theta[:-1], self.penalties.weights
+            return l1_newton_move([block], w, l1_weights, gradient, point.rows, intercept=intercept)
+        hessian = make_hessian(
+            block.matrix, convexified(point.rows), block.row_sizes, intercept=intercept
+        )
+        # The convexified penalty is flat at its trough, where the loss may be flat too.
+        stiffness = self.risk.penalty.majorizing_curvature(self.w)
+        diagonal = np.maximum(point.penalties.curvature, _LEAST_STIFFNESS * stiffness)
+        change = hessian.solve(hessian.means * gradient[-1] - gradient[:-1], diagonal)
+        theta = np.append(change, -gradient[-1] / hessian.total - hessian.means @ change)
+        return Move(theta, block.matrix @ change + theta[-1]), float(gradient @ theta)

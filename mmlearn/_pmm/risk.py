@@ -1,0 +1,100 @@
+"""The objective of a two-class problem, equation (2) of the paper:
+
+Σᵢ weightᵢ loss(yᵢ sᵢ) + Σⱼ penalty(wⱼ),    with scores s = Xw + b.
+"""
+
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+
+from mmlearn._common.typing import Floats
+from mmlearn._engine import BlockPool
+from mmlearn._pmm.design import Design
+from mmlearn._pmm.search import Trial
+from mmlearn._pmm.terms import KinkedPenalty, Penalty, Taylor, Term
+
+_LEAST_SCALE = 1e-4
+
+
+@dataclass(frozen=True)
+class Iterate(Trial):
+    """An accepted point, with the gradient in θ of the objective's smooth part."""
+
+    gradient: Floats
+
+
+@dataclass(frozen=True)
+class Risk(Generic[Penalty]):
+    """The data, loss and penalty of one problem, and the threads that work on its blocks."""
+
+    design: Design
+    signs: Floats
+    loss: Term
+    penalty: Penalty
+    pool: BlockPool
+
+    def scores(self, theta: Floats) -> Floats:
+        return self.design.scores(theta, self.pool)
+
+    def evaluate(self, theta: Floats, scores: Floats) -> Trial:
+        rows = self.weigh(self.loss.expand(self.signs * scores))
+        penalties = self.penalty.expand(theta[:-1])
+        return Trial(theta, scores, rows, penalties, rows.value.sum() + penalties.value.sum())
+
+    def weigh(self, losses: Taylor) -> Taylor:
+        """Turn expansions in the margins into weighted ones in the scores."""
+        weights = self.design.weights
+        return Taylor(
+            weights * losses.value, weights * self.signs * losses.slope, weights * losses.curvature
+        )
+
+    def accept(self, trial: Trial) -> Iterate:
+        slopes = trial.rows.slope
+        parts = self.pool.map(lambda block: slopes @ block.matrix, self.design.blocks)
+        gradient = np.append(np.concatenate(parts) + trial.penalties.slope, slopes.sum())
+        return Iterate(
+            trial.theta, trial.scores, trial.rows, trial.penalties, trial.value, gradient
+        )
+
+    def start(self, theta: Floats) -> Iterate:
+        return self.accept(self.evaluate(theta, self.scores(theta)))
+
+    def stationarity(self, point: Iterate) -> float:
+        """Return the steepest slope along a standardised coefficient or the intercept, relative
+        to the objective."""
+        w, intercept_slope = point.theta[:-1], point.gradient[-1]
+        slopes = point.gradient[:-1] - self.design.means * intercept_slope
+        scales = self.design.scales
+        if isinstance(self.penalty, KinkedPenalty):
+            slopes = least_subgradient(slopes, w, self.penalty.l1_weights(w))
+        else:
+            # A column too small to change the objective in float64 is judged by its penalty.
+            stiffness = np.sqrt(self.penalty.majorizing_curvature(w)) / np.sqrt(point.value)
+            scales = np.maximum(scales, _LEAST_SCALE * stiffness)
+        steepest = np.max(np.abs(slopes) / scales, initial=abs(intercept_slope))
+        return float(steepest / point.value) if steepest else 0.0
+
+
+class Descent(Generic[Penalty]):
+    """What every map of a risk shares, as a problem for the engine. Subclasses add `step`."""
+
+    def __init__(self, risk: Risk[Penalty]) -> None:
+        self.risk = risk
+
+    def objective(self, point: Iterate) -> float:
+        return point.value
+
+    def optimality(self, point: Iterate) -> float:
+        return self.risk.stationarity(point)
+
+
+def least_subgradient(gradient: Floats, w: Floats, l1_weights: Floats) -> Floats:
+    """Return the shortest subgradient of a smooth function plus a weighted ℓ1 norm."""
+    at_zero = gradient - np.clip(gradient, -l1_weights, l1_weights)
+    return np.where(w == 0, at_zero, gradient + np.sign(w) * l1_weights)
+
+
+def convexified(rows: Taylor) -> Floats:
+    """Return the rows' curvatures, raised so that a row which pulls also resists."""
+    return np.maximum(rows.curvature, 0.05 * np.abs(rows.slope))

@@ -1,0 +1,48 @@
+"""Backtracking, which turns a descent direction into a step that lowers a function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mmlearn._common.typing import Floats
+from mmlearn._pmm.terms import Taylor
+
+_SUFFICIENT_SHARE = 1e-4
+# A gradient keeps shrinking after the decrease that it brings is lost in rounding.
+_ROUNDING = 1e-13
+_MAX_TRIALS = 60
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A point θ with its objective. `rows` expands the weighted losses in the scores."""
+
+    theta: Floats
+    scores: Floats
+    rows: Taylor
+    penalties: Taylor
+    value: float
+
+
+@dataclass(frozen=True)
+class Move:
+    """A change of θ and the change of scores that it causes, or several of each, as rows."""
+
+    theta: Floats
+    scores: Floats
+
+
+def backtrack(
+    evaluate: Callable[[Floats, Floats], Trial], start: Trial, move: Move, slope: float
+) -> tuple[Trial, float]:
+    """Shorten a move until it meets Armijo's rule. Return the point, and the share that was made.
+
+    `slope` is the derivative along the move at `start`, which comes back if no share will do.
+    """
+    ceiling, share = start.value + _ROUNDING * abs(start.value), 1.0
+    for trial in range(_MAX_TRIALS if slope < 0 else 0):
+        point = evaluate(start.theta + share * move.theta, start.scores + share * move.scores)
+        if point.value <= ceiling + _SUFFICIENT_SHARE * share * slope:
+            return point, share
+        # Where the loss is nearly flat, Newton's step can be too long by many orders of magnitude.
+        share /= 2 + trial * trial // 8
+    return start, 0.0

@@ -1,0 +1,97 @@
+"""One run on one two-class problem: choose the map and the start, and hand them to the engine."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmlearn._common.typing import Floats
+from mmlearn._engine import BlockPool, Control, Point, Problem, Result, iterate, limit_blas
+from mmlearn._engine.progress import reporting_to
+from mmlearn._pmm.design import Design
+from mmlearn._pmm.jensen import JensenDescent
+from mmlearn._pmm.reweighted import ReweightedDescent
+from mmlearn._pmm.risk import Iterate, Risk
+from mmlearn._pmm.subspace import SubspaceDescent
+from mmlearn._pmm.terms import KinkedPenalty, SmoothPenalty, Term
+
+_SMALL_GAIN = 5e-3
+
+Start = Floats | Callable[[Risk], Floats]
+"""A point θ, or a function that finds one."""
+
+
+@dataclass(frozen=True)
+class Task:
+    signs: Floats
+    start: Start
+
+
+@dataclass(frozen=True)
+class Solver:
+    """What the runs of one fit share. Unlike the pool of threads, it can be sent to a worker."""
+
+    design: Design
+    loss: Term
+    penalty: SmoothPenalty | KinkedPenalty
+    method: str
+    restrict_domains: bool
+    control: Control
+
+    def run_serially(self, task: Task) -> Result[Floats]:
+        """Run one of several tasks.
+
+        BLAS rounds differently on another number of threads, and that can lead to another local
+        minimum. So wherever `n_jobs` could change that number, it is one.
+        """
+        with limit_blas():
+            return self._run(task, BlockPool(1))
+
+    def run_on_blocks(self, task: Task, n_jobs: int | None) -> Result[Floats]:
+        """Run the only task, with its blocks on `n_jobs` threads. A single block is BLAS's."""
+        if len(self.design.blocks) == 1:
+            return self._run(task, BlockPool(1))
+        with limit_blas(), BlockPool(n_jobs) as pool:
+            return self._run(task, pool)
+
+    def _run(self, task: Task, pool: BlockPool) -> Result[Floats]:
+        risk = Risk(self.design, task.signs, self.loss, self.penalty, pool)
+        # Trial steps may overflow. Line searches refuse them, and the engine checks the rest.
+        with np.errstate(all="ignore"):
+            with reporting_to(()):
+                start = task.start(risk) if callable(task.start) else task.start
+            problem = (
+                JensenDescent(risk, self.restrict_domains)
+                if self.method == "pmm"
+                else _default_map(risk)
+            )
+
+            def after_one_step(previous: Point[Iterate] | None, current: Point[Iterate]) -> float:
+                return problem.optimality(current.state) if previous else math.inf
+
+            result = iterate(problem, risk.start(start), self.control, after_one_step)
+        return Result(**vars(result) | {"state": result.state.theta})
+
+
+def approach(risk: Risk, theta: Floats, max_iter: int) -> Iterate:
+    """Take default steps from θ, in search of a start, for as long as they gain much."""
+
+    def relative_gain(previous: Point[Iterate] | None, current: Point[Iterate]) -> float:
+        return 1 - current.state.value / previous.state.value if previous else math.inf
+
+    control = Control(_SMALL_GAIN, max_iter)
+    return iterate(_default_map(risk), risk.start(theta), control, relative_gain).state
+
+
+def null_model(risk: Risk) -> Floats:
+    """Return zero coefficients, and the log odds of the classes as the intercept."""
+    theta, weights = np.zeros(len(risk.design.scales) + 1), risk.design.weights
+    theta[-1] = math.log(weights[risk.signs > 0].sum()) - math.log(weights[risk.signs < 0].sum())
+    return theta
+
+
+def _default_map(risk: Risk) -> Problem[Iterate]:
+    if isinstance(risk.penalty, KinkedPenalty):
+        return ReweightedDescent(risk)
+    return SubspaceDescent(risk)

@@ -1,0 +1,57 @@
+"""Where to start a logistic regression with a log penalty.
+
+Zero is a deep local minimum, which a descent from zero may never leave. And once a coefficient
+has left, little pulls it back, so a start with too many features keeps them. The start is
+therefore chosen along a lasso path: each of its models is relaxed by reweighted ℓ1, and the one
+with the lowest objective is taken.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mmlearn._common.typing import Floats
+from mmlearn._pmm.risk import Risk
+from mmlearn._pmm.search import Trial
+from mmlearn._pmm.solver import approach, null_model
+from mmlearn._pmm.terms import LogAbs, LogSquare, WeightedAbs
+
+_PATH_RATIO = 0.4
+_PATH_LENGTH = 16
+# The path ends after this many models in a row that are worse than the best.
+_PATIENCE = 3
+_LASSO_STEPS, _RELAXING_STEPS, _RIVAL_STEPS = 3, 10, 2
+
+
+def log_penalty_start(risk: Risk[LogAbs] | Risk[LogSquare]) -> Floats:
+    """Return the more promising of the best sparse model and, for the smooth penalty, zero."""
+    if isinstance(risk.penalty, LogAbs):
+        return _best_on_path(risk, risk.penalty)
+    # This bounds the smooth penalty above, and closely so for large coefficients.
+    kinked = LogAbs(2 * risk.penalty.alpha, math.sqrt(risk.penalty.eps))
+    # Many features can do well together without any of them leaving the penalty's well.
+    rivals = _best_on_path(risk, kinked), null_model(risk)
+    points = (approach(risk, theta, _RIVAL_STEPS) for theta in rivals)
+    return min(points, key=lambda point: point.value).theta
+
+
+def _best_on_path(risk: Risk, kinked: LogAbs) -> Floats:
+    lasso = risk.start(null_model(risk))
+    best: Trial = lasso
+    scales = risk.design.scales
+    strength = np.max(np.abs(lasso.gradient[:-1]) / scales, initial=0.0)
+    setbacks = 0
+    for _ in range(_PATH_LENGTH):
+        strength *= _PATH_RATIO
+        convex = replace(risk, penalty=WeightedAbs(strength * scales))
+        lasso = approach(convex, lasso.theta, _LASSO_STEPS)
+        relaxed = approach(replace(risk, penalty=kinked), lasso.theta, _RELAXING_STEPS)
+        candidate = risk.evaluate(relaxed.theta, relaxed.scores)
+        if candidate.value < best.value:
+            best, setbacks = candidate, 0
+        elif relaxed.theta[:-1].any():
+            setbacks += 1
+        if setbacks == _PATIENCE:
+            break
+    return best.theta
