@@ -10,8 +10,13 @@ from mmlearn.optimize._convex_sets import (
     PSDCone,
     Simplex,
 )
+from mmlearn.optimize._find_feasible import find_feasible
+from mmlearn.optimize._heron import heron
 from mmlearn.optimize._linear_sets import AffineSubspace, Halfspace, Hyperplane
+from mmlearn.optimize._minimize_mm import minimize_mm
+from mmlearn.optimize._minimize_over import minimize_over
 from mmlearn.optimize._nonconvex_sets import Integers, LowRank, Sparse, Sphere
+from mmlearn.optimize._project import project
 
 __all__ = [
     "AffineSubspace",
@@ -28,6 +33,11 @@ __all__ = [
     "Simplex",
     "Sparse",
     "Sphere",
+    "find_feasible",
+    "heron",
+    "minimize_mm",
+    "minimize_over",
+    "project",
 ]
 
 _publish(__name__)

@@ -1,9 +1,19 @@
 """Points, which may be arrays of any shape."""
 
+import math
+
 import numpy as np
 from scipy import linalg, sparse
 
 from mmlearn._common.typing import Data, Floats
+
+FLOOR = 1e-4
+"""The share of a second scale that is added to a scale that may vanish."""
+DIVERGED = 1e140
+"""The size of an iterate at which a run is taken to diverge."""
+MAX_LEAP = 10.0
+"""An extrapolation longer than this many times the iterate is not trusted."""
+_LARGEST = 1e120
 
 
 def as_floats(values: Data, name: str, *, allow_infinite: bool = False) -> Floats:
@@ -34,3 +44,48 @@ def length(x: Floats) -> float:
 
 def inner(a: Floats, b: Floats) -> float:
     return float(np.vdot(a, b))
+
+
+def extent(x: Floats, origin: Floats) -> float:
+    """Return the length against which errors in x are measured.
+
+    It is the smaller of ‖x‖ and the distance travelled from `origin`, so that neither a remote
+    start nor a remote set loosens a tolerance. A share of the larger keeps it above rounding.
+    """
+    smaller, larger = sorted((length(x), length(x - origin)))
+    return smaller + FLOOR * larger
+
+
+def ratio(error: float, scale: float) -> float:
+    """Return error / scale, where no error is small on any scale."""
+    return error / scale if scale > 0 else math.inf if error else 0.0
+
+
+def check_start(values: Data, name: str) -> Floats:
+    """Return a checked copy of the point that a function starts from."""
+    x = np.array(as_floats(values, name), order="C")
+    if (largest := np.abs(x).max()) > _LARGEST or 0 < largest < 1 / _LARGEST:
+        raise ValueError(f"{name} is of size {largest:.3g}, too extreme for float64: rescale it.")
+    return x
+
+
+def as_scalar(value: Data, name: str) -> float:
+    """Check what a user's function returned. It may be infinite or NaN."""
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must return one real number. Got {value!r} instead.")
+    return float(array.item())
+
+
+def as_point(values: Data, like: Floats, name: str) -> Floats:
+    """Check and copy the point that a user's function returned. It may be non-finite."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf" or array.shape != like.shape:
+        got = "None" if values is None else f"{array.dtype} of shape {array.shape}"
+        raise ValueError(f"{name} must return real numbers of shape {like.shape}. Got {got}.")
+    return array.astype(np.float64)
+
+
+def wiggle(x: Floats) -> Floats:
+    """Return a fixed direction without pattern, along which to probe a function."""
+    return np.cos(np.arange(x.size)).reshape(x.shape)

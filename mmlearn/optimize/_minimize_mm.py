@@ -1,0 +1,174 @@
+"""A user's own MM or EM map, on the engine."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from mmlearn._common.params import CALLABLE, check_params
+from mmlearn._common.typing import Data, Floats
+from mmlearn._engine import Point, Result, Secants, Status, iterate
+from mmlearn.optimize._arrays import (
+    DIVERGED,
+    FLOOR,
+    as_point,
+    as_scalar,
+    check_start,
+    length,
+    ratio,
+)
+from mmlearn.optimize._result import Callback, Code, check_options, make_control, make_result
+
+# A leap beyond this many steps could land where a step is lost in rounding, and pass for a limit.
+_MAX_STEPS_IN_LEAP = 1e6
+
+
+def minimize_mm(
+    update: Callable[..., Data],
+    objective: Callable[..., float],
+    x0: Data,
+    *,
+    args: Any = (),
+    tol: float = 1e-8,
+    max_iter: int = 10_000,
+    secants: int = 2,
+    callback: Callback = None,
+) -> OptimizeResult:
+    """Iterate your own MM or EM map, with acceleration and a check that it descends.
+
+    An accelerated iteration takes two steps, extrapolates by the quasi-Newton scheme of Zhou,
+    Alexander and Lange, and keeps the result only if it is lower. Every iterate is a value that
+    `update` returned, so constraints that the map enforces stay in force.
+
+    Parameters
+    ----------
+    update : callable
+        The map ``update(x, *args)``, which returns the next point and must not raise the
+        objective. It gets a copy of x. At an extrapolated point it may return NaN, or raise
+        ValueError or ArithmeticError; that point is then dropped.
+    objective : callable
+        The value ``objective(x, *args)`` to minimise: for EM, the negative log-likelihood. It
+        should be inf or NaN outside the domain.
+    x0 : array-like
+        The start, of any shape.
+    args : tuple, default=()
+        Further arguments of `update` and `objective`.
+    tol : float, default=1e-8
+        Bound on the change of x in one iteration, relative to ‖x‖.
+    max_iter : int, default=10000
+        Limit on iterations.
+    secants : int, default=2
+        Secants kept for acceleration; 0 turns it off.
+    callback : callable, default=None
+        Called after each iteration with an `OptimizeResult` of `x`, `fun` and `nit`. It stops
+        the run by returning True or raising StopIteration.
+
+    Returns
+    -------
+    OptimizeResult
+        `n_updates` and `nfev` count the calls to `update` and `objective`. A step that raises the
+        objective gives `status` 6, with `x` the point it was taken from. For the other fields see
+        :ref:`optimize-results`.
+
+    Examples
+    --------
+    Replacing the concave part of x⁴/4 − x²/2 by its tangent gives the map ∛x.
+
+    >>> import numpy as np
+    >>> from mmlearn.optimize import minimize_mm
+    >>> def f(x):
+    ...     return x**4 / 4 - x**2 / 2
+    >>> result = minimize_mm(np.cbrt, f, [2.0])
+    >>> result.x.round(6), round(result.fun, 6)
+    (array([1.]), -0.25)
+    >>> minimize_mm(np.square, f, [2.0]).status
+    6
+    """
+    functions = {"update": update, "objective": objective}
+    check_params("minimize_mm", dict.fromkeys(functions, CALLABLE), functions)
+    check_options("minimize_mm", tol, max_iter, callback, secants)
+    x0 = check_start(x0, "x0")
+    user_map = _UserMap(update, objective, args if isinstance(args, tuple) else (args,), x0)
+    if not math.isfinite(value := user_map.objective(x0)):
+        raise ValueError(f"objective is {value} at x0: start inside its domain.")
+    result = iterate(
+        user_map,
+        x0,
+        make_control(tol, max_iter, callback, halt=lambda p: _diverges(p.state, p.objective)),
+        user_map.relative_change,
+        accelerator=Secants(secants, restore=user_map.settle) if secants else None,
+    )
+    code, detail = _diagnose(user_map, result)
+    return make_result(
+        result, code=code, detail=detail, n_updates=user_map.n_updates, nfev=user_map.n_values
+    )
+
+
+class _UserMap:
+    def __init__(
+        self, update: Callable[..., Data], objective: Callable[..., float], args: tuple, x0: Floats
+    ) -> None:
+        self._update, self._objective, self._args, self._x0 = update, objective, args, x0
+        self.n_updates = self.n_values = 0
+        self.first_step = self.last_step = 0.0
+
+    def step(self, x: Floats) -> Floats:
+        following = self._apply(x)
+        self.last_step = length(following - x)
+        self.first_step = self.first_step or self.last_step
+        return following
+
+    def objective(self, x: Floats) -> float:
+        if not np.isfinite(x).all():
+            return math.nan
+        self.n_values += 1
+        return as_scalar(self._objective(np.array(x), *self._args), "objective")
+
+    def relative_change(self, previous: Point[Floats] | None, current: Point[Floats]) -> float:
+        """The first step bounds the scale, or a steady drift would in the end look small."""
+        if previous is None:
+            return math.inf
+        size = length(current.state)
+        scale = size + FLOOR * length(current.state - self._x0)
+        scale = min(scale, self.first_step / FLOOR + FLOOR * size)
+        return ratio(length(current.state - previous.state), scale)
+
+    def settle(self, vector: Floats, like: Floats) -> Floats | None:
+        """Map a leap back into the domain, and keep it if the map descends from there.
+
+        A leap past a bound, as to a negative mixing weight, often has a finite objective. It
+        gives itself away by a step uphill.
+        """
+        leap = vector.reshape(like.shape)
+        if length(leap - like) > _MAX_STEPS_IN_LEAP * self.last_step:
+            return None
+        try:
+            once = self._apply(leap)
+            if not math.isfinite(level := self.objective(once)):
+                return None
+            twice = self._apply(once)
+            return twice if self.objective(twice) <= level else None
+        except (ValueError, ArithmeticError):
+            return None
+
+    def _apply(self, x: Floats) -> Floats:
+        self.n_updates += 1
+        return as_point(self._update(np.array(x), *self._args), x, "update")
+
+
+def _diverges(x: Floats, value: float) -> bool:
+    return length(x) > DIVERGED or value < -(DIVERGED**2)
+
+
+def _diagnose(user_map: _UserMap, result: Result[Floats]) -> tuple[Code | None, str]:
+    if _diverges(result.state, result.objective):
+        return Code.UNBOUNDED, ""
+    if result.status in (Status.ASCENT, Status.NON_FINITE):
+        value = user_map.objective(user_map.step(result.state))
+        step = f"Iteration {result.n_iter + 1} went from {result.objective:.10g} to {value:.10g}."
+        return Code.UNBOUNDED if value == -math.inf else None, step
+    if result.status is Status.MAX_ITER and user_map.last_step > 0.99 * user_map.first_step:
+        return None, "The steps are not shrinking, so the objective may be unbounded below."
+    return None, ""

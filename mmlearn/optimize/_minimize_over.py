@@ -1,0 +1,186 @@
+"""A user's loss over an intersection of sets."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from mmlearn._common.params import BOOLEAN, CALLABLE, NONE, check_params, one_of
+from mmlearn._common.typing import Data, Floats
+from mmlearn._engine import Control, Point, Result
+from mmlearn.optimize._arrays import check_start, inner, length, wiggle
+from mmlearn.optimize._averaged import Watch
+from mmlearn.optimize._constrained import check_method_options, onto_nonconvex, solve_watched
+from mmlearn.optimize._intersection import Intersection, check_set_weights, check_sets, intersect
+from mmlearn.optimize._penalty_methods import OPTION_RULES, PENALTY_TOL, penalize
+from mmlearn.optimize._result import Callback, check_options
+from mmlearn.optimize._splitting import split
+from mmlearn.optimize._user_losses import Objective, ProximableLoss, SmoothLoss
+
+_RULES = {
+    "fun": CALLABLE,
+    "jac": NONE | BOOLEAN | CALLABLE,
+    "prox": NONE | CALLABLE,
+    "method": one_of("auto", *OPTION_RULES),
+}
+
+
+def minimize_over(
+    fun: Callable[..., Any],
+    x0: Data,
+    sets: Any,
+    *,
+    args: Any = (),
+    jac: Callable[..., Data] | bool | None = None,
+    prox: Callable[..., Data] | None = None,
+    method: str = "auto",
+    set_weights: Data = None,
+    tol: float | None = None,
+    max_iter: int = 10_000,
+    secants: int = 5,
+    callback: Callback = None,
+    options: dict[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimise a smooth or proximable loss over an intersection of sets.
+
+    The answer is a minimum if the loss and the sets are convex, and otherwise a stationary point.
+
+    Parameters
+    ----------
+    fun : callable
+        The loss ``fun(x, *args)``. It is also called outside the sets, and should return inf or
+        NaN outside its own domain.
+    x0 : array-like
+        The start, of any shape. It need not lie in the sets.
+    sets : set or sequence of sets
+        Objects with a `project` method, such as :class:`Ball` and :class:`Halfspace`.
+    args : tuple, default=()
+        Further arguments of `fun`, `jac` and `prox`.
+    jac : callable or bool, default=None
+        The gradient ``jac(x, *args)`` of a smooth loss, or True if `fun` returns the value and the
+        gradient. With neither `jac` nor `prox`, central differences are used.
+    prox : callable, default=None
+        In place of `jac`, for a loss that need not be smooth: ``prox(v, step, *args)`` returns the
+        u that minimises fun(u) + ‖u − v‖² / (2 step).
+    method : {"auto", "distance", "proximal_distance"}, default="auto"
+        "auto" is distance majorization with shifted penalties; its answer lies exactly in the
+        first set, or in the first that is not convex. The others are the published penalty methods.
+    set_weights : array-like of shape (n_sets,), default=None
+        Positive shares of the penalty. They change the path, not the solution.
+    tol : float, default=None
+        Bound on the distance to each set, relative to ‖x‖, and on the error in stationarity,
+        relative to the gradient. None means 1e-8; 1e-6 with differences; 1e-5 for the two penalty
+        methods.
+    max_iter : int, default=10000
+        Limit on iterations.
+    secants : int, default=5
+        Secants kept for acceleration; 0 turns it off.
+    callback : callable, default=None
+        Called after each iteration with an `OptimizeResult` of `x`, `fun` and `nit`. It stops
+        the run by returning True or raising StopIteration.
+    options : dict, default=None
+        Constants of the penalty methods: see :ref:`penalty-options`.
+
+    Returns
+    -------
+    OptimizeResult
+        `x` has the shape of `x0`, `maxcv` is the largest distance from `x` to a set, and `nfev`
+        counts the calls to `fun`. Convex sets that do not meet give `status` 2, and an unbounded
+        loss `status` 3. For the other fields see :ref:`optimize-results`.
+
+    Examples
+    --------
+    The distribution of greatest entropy on 1, 2 and 3 that has mean 2.5:
+
+    >>> import numpy as np
+    >>> from mmlearn.optimize import Hyperplane, Simplex, minimize_over
+    >>> sets = [Simplex(), Hyperplane([1, 2, 3], 2.5)]
+    >>> result = minimize_over(
+    ...     lambda p: p @ np.log(p), np.ones(3) / 3, sets, jac=lambda p: np.log(p) + 1
+    ... )
+    >>> result.x.round(4)
+    array([0.1162, 0.2676, 0.6162])
+    """
+    check_params("minimize_over", _RULES, {"fun": fun, "jac": jac, "prox": prox, "method": method})
+    if jac and prox:
+        raise ValueError("Give jac or prox, not both.")
+    if tol is None:
+        tol = PENALTY_TOL if method in OPTION_RULES else 1e-8 if jac or prox else 1e-6
+    check_options("minimize_over", tol, max_iter, callback, secants)
+    constants = check_method_options("minimize_over", method, OPTION_RULES.get(method, {}), options)
+    x0 = check_start(x0, "x0")
+    listed = check_sets(sets)
+    shares = check_set_weights(set_weights, len(listed), "set_weights")
+    region = intersect(listed, shares, x0, "x0").nonconvex_first()
+
+    args = args if isinstance(args, tuple) else (args,)
+    objective = Objective(fun, jac if callable(jac) else bool(jac), args, x0)
+    loss = ProximableLoss(objective, prox, args) if prox else SmoothLoss(objective)
+    start = x0 if prox else _start_in_domain(objective, region)
+    scale = constants.get("scale") or max(region.locate(start).gap, length(start)) or 1.0
+    if jac:
+        _check_gradient(objective, start, scale)
+    curvature = _slope(objective, start, scale) / scale
+
+    def solve(control: Control) -> Result[Any]:
+        if method == "auto":
+            return split(loss, region, start, curvature, control, secants)
+        return penalize(
+            method,
+            loss,
+            region,
+            start,
+            control,
+            curvature=curvature,
+            scale=scale,
+            secants=secants,
+            options=constants,
+        )
+
+    def report(point: Point[Any]) -> tuple[Floats, float]:
+        own = point.state.x
+        x = point.state.nearest[0] if method == "auto" else onto_nonconvex(region, own)
+        value = objective.value(x)
+        # The projection may fall on the edge of the loss's domain.
+        return (x, value) if value < math.inf else (own, objective.value(own))
+
+    watch = Watch(region, x0, tol)
+    result = solve_watched(solve, report, watch, tol, max_iter, callback, objective.value)
+    result.nfev = objective.n_calls
+    return result
+
+
+def _start_in_domain(objective: Objective, sets: Intersection) -> Floats:
+    """Return x0, or failing that one of its projections."""
+    if objective.evaluate(objective.x0):
+        return objective.x0
+    for each in sets.sets:
+        if objective.evaluate(nearest := each._project(objective.x0)):
+            return nearest
+    raise ValueError("fun or its gradient is NaN or infinite at x0: start inside its domain.")
+
+
+def _check_gradient(objective: Objective, x: Floats, scale: float) -> None:
+    """Refuse a gradient that four concordant differences contradict: no search could succeed."""
+    point, move = objective.evaluate(x), _probe(x, scale)
+    assert point is not None
+    slopes = [(objective.value(x + t * move) - point.value) / t for t in (-1, -0.5, 0.5, 1)]
+    seen, claimed = slopes[-1], inner(point.gradient, move)
+    trusted = abs(seen) > 1e-5 * abs(point.value) and max(slopes) - min(slopes) < 0.02 * abs(seen)
+    if trusted and abs(claimed - seen) > 0.2 * abs(seen):
+        raise ValueError(
+            f"jac is not the gradient of fun: along one direction from x0, it gives a slope of "
+            f"{claimed / length(move):.3g} where fun has {seen / length(move):.3g}."
+        )
+
+
+def _probe(x: Floats, scale: float) -> Floats:
+    return 1e-3 * scale / math.sqrt(x.size) * wiggle(x)
+
+
+def _slope(objective: Objective, x: Floats, scale: float) -> float:
+    """Estimate the size of the gradient from two values, to give the penalty its units."""
+    move = _probe(x, scale)
+    slope = abs(objective.value(x + move) - objective.value(x)) / length(move)
+    return slope if 0 < slope < math.inf else 1.0
