@@ -93,6 +93,11 @@ def warn_unless_converged(owner: str, runs: Sequence[Result], measure: str) -> N
     )
 
 
+def warn_caller(message: str) -> None:
+    """Raise a `UserWarning` that points at the user's own line."""
+    warnings.warn(message, UserWarning, stacklevel=_depth_of_caller())
+
+
 def _depth_of_caller() -> int:
     """The `stacklevel` of the first frame outside the package and its callback wrapper."""
     depth, frame = 1, sys._getframe(1)

@@ -1,8 +1,6 @@
 """The MatrixCompletion estimator."""
 
 import math
-import warnings
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,21 +11,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from mmlearn._common import params
 from mmlearn._common.data import check_fit_X, check_new_X, name_columns
-from mmlearn._common.estimator import MMEstimator, fit_method
+from mmlearn._common.estimator import MMEstimator, fit_method, warn_caller
 from mmlearn._common.memory import DEFAULT_MAX_MEMORY, check_memory
 from mmlearn._common.typing import Data, Floats, Indices, Matrix, Seed
-from mmlearn._engine import BlockPool, Control, Result, limit_blas
-from mmlearn.impute._alternating import AlternatingRidge, Completion, fold_in, warm_up
+from mmlearn._engine import BlockPool, Control, limit_blas
 from mmlearn.impute._entries import Units, check_magnitude, observed_entries, row_indices
-from mmlearn.impute._model import Model, Penalty, dot_pairs
-from mmlearn.impute._proximal import ProximalCompletion
-from mmlearn.impute._tuning import Choice, choose_penalty
+from mmlearn.impute._fit import Fitted, Settings, fit_completion
+from mmlearn.impute._model import Penalty, dot_pairs
+from mmlearn.impute._passes import fold_in
 
 _INPUT: dict[str, Any] = {"accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
 # The proximal distance iteration holds about this many full matrices, its SVD's included.
 _DENSE_COPIES = 12
-# On standardised entries this removes all that it penalises, and sums of it are still finite.
-_STRONGEST = 1e100
 
 
 class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
@@ -58,8 +53,8 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
         "auto" alternates ridge regressions on the observed entries. "proximal_distance" is the
         paper's iteration, with an SVD of the full matrix in each step.
     tol : float, default=1e-4
-        Stop when a step moves the fit by this much, relative to the spread of the observed entries
-        about their column means.
+        Stop when the relative step is this small: the square root of the share of the objective
+        that a plain step would remove. It does not depend on the data's units.
     max_iter : int, default=1000
         The most iterations, not counting those that choose `alpha` or the start.
     warm_start : bool, default=False
@@ -184,19 +179,17 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
         """
         entries = observed_entries(check_fit_X(self, X, **_INPUT))
         self._check_training_entries(entries)
-        rank, fit_bias = int(min(self.rank, *entries.shape)), bool(self.fit_bias)
+        settings = Settings(
+            rank=int(min(self.rank, *entries.shape)),
+            alpha=None if self.alpha == "auto" else float(self.alpha),
+            fit_bias=bool(self.fit_bias),
+            solver=self.solver,
+            control=Control(self.tol, self.max_iter),
+        )
+        previous = self._previous_columns(settings.rank)
         random = check_random_state(self.random_state)
-
         with BlockPool(self.n_jobs) as pool, limit_blas():
-            choice = None
-            if self.alpha == "auto":
-                choice = choose_penalty(entries, rank, fit_bias, random, pool)
-            per_column = choice is not None and choice.per_column
-            units = Units.measure(entries, per_column, fit_bias)
-            data = Completion(units.standardise(entries), rank, fit_bias, pool)
-            penalty = choice.penalty if choice else self._stated_penalty(units)
-            result = self._solve(data, penalty, self._start(data, penalty, units, choice, random))
-        self._store(result, penalty, units, per_column)
+            self._store(fit_completion(entries, settings, previous, random, pool))
         return self
 
     def transform(self, X: Data) -> Floats:
@@ -278,81 +271,42 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
     def _check_training_entries(self, entries: Matrix) -> None:
         if not entries.nnz:
             raise ValueError("X has no observed entries: every one is NaN or not stored.")
-        check_magnitude(entries)
+        check_magnitude(entries, lower_limit=True)
         if self.solver == "proximal_distance":
             size = 8 * _DENSE_COPIES * math.prod(entries.shape)
             check_memory(size, self.max_memory, "solver='proximal_distance'", "Use solver='auto'")
         empty = np.flatnonzero(np.bincount(entries.indices, minlength=entries.shape[1]) == 0)
         if empty.size:
-            warnings.warn(
+            warn_caller(
                 f"X has no observed entry in these columns: {name_columns(self, empty)}. They are "
-                "kept, and filled with the overall level of the others (zero without fit_bias).",
-                UserWarning,
-                stacklevel=4,
+                "kept, and filled with the overall level of the others (zero without fit_bias)."
             )
 
-    def _stated_penalty(self, units: Units) -> Penalty:
-        """Express `alpha` for standardised entries. A factor has the root of a bias's units."""
-        alpha = float(self.alpha)
-        on_factors, on_bias = (
-            min(alpha / float(units.scales[0]), _STRONGEST),
-            min(alpha, _STRONGEST),
-        )
-        return Penalty(on_factors, on_bias, on_bias, bool(self.fit_bias))
+    def _previous_columns(self, rank: int) -> Floats | None:
+        shape = np.shape(getattr(self, "column_factors_", ()))
+        if not self.warm_start or shape != (self.n_features_in_, rank):
+            return None
+        return np.c_[self.column_factors_, self.intercept_ + self.column_bias_]
 
-    def _start(
-        self,
-        data: Completion,
-        penalty: Penalty,
-        units: Units,
-        choice: Choice | None,
-        random: np.random.RandomState,
-    ) -> Model:
-        previous = getattr(self, "column_factors_", None)
-        if self.warm_start and np.shape(previous) == (data.entries.shape[1], data.rank):
-            return self._resume(data, penalty, units, bool(choice and choice.per_column))
-        if choice:
-            return data.model_with(choice.columns, choice.intercept)
-        return warm_up(data, penalty, random)
-
-    def _resume(self, data: Completion, penalty: Penalty, units: Units, per_column: bool) -> Model:
-        unit = 1.0 if per_column else units.scales[0]
-        levels = self.intercept_ + self.column_bias_ - units.offsets
-        levels = levels * data.fit_bias / np.where(units.scales > 0, units.scales, np.inf)
-        return data.model_with(np.c_[self.column_factors_ / math.sqrt(unit), levels])
-
-    def _solve(self, data: Completion, penalty: Penalty, start: Model) -> Result:
-        control = Control(self.tol, self.max_iter)
-        problem = AlternatingRidge(data, penalty)
-        if self.solver == "auto":
-            return problem.solve(start, control)
-        result = ProximalCompletion(data, penalty).solve(problem.settle(start).model, control)
-        final = problem.settle(result.state.model)
-        return replace(result, state=final, objective=final.objective)
-
-    def _store(self, result: Result, penalty: Penalty, units: Units, per_column: bool) -> None:
-        """Return from standard units to the data's, as far as one common unit allows."""
-        model: Model = result.state.model
-        unit = 1.0 if per_column else float(units.scales[0])
-        axes = np.linalg.svd(model.columns[:, :-1], full_matrices=False)[2].T * math.sqrt(unit)
-        self.row_factors_ = model.rows[:, :-1] @ axes
-        self.column_factors_ = model.columns[:, :-1] @ axes
-        self.row_bias_ = model.rows[:, -1] * unit
-        self.column_scale_ = units.scales / unit
-        self.column_bias_ = units.scales * model.columns[:, -1]
-        levels = units.offsets + units.scales * model.intercept
-        self.intercept_ = 0.0 if per_column else float(levels[0])
-        self.column_bias_ += levels - self.intercept_
-        self.alpha_ = penalty.factors * unit
+    def _store(self, fitted: Fitted) -> None:
+        model, penalty = fitted.result.state, fitted.penalty
+        self.row_factors_: Floats = model.rows[:, :-1].copy()
+        self.column_factors_: Floats = model.columns[:, :-1].copy()
+        self.row_bias_: Floats = model.rows[:, -1].copy()
+        self.column_bias_: Floats = model.columns[:, -1].copy()
+        self.intercept_: float = model.intercept
+        self.column_scale_ = fitted.column_scales
+        self.alpha_ = float(penalty.factors)
         on_biases = [penalty.row_bias, penalty.column_bias]
         self.bias_alpha_ = np.where(penalty.fit_bias, on_biases, np.inf)
-        objective, history = result.objective * unit**2, result.history * unit**2
-        self._record(replace(result, objective=objective, history=history), "relative step")
+        self._record(fitted.result, "relative step")
 
     def _reconstruct(self, entries: Matrix) -> Floats:
-        units = Units(self.intercept_ + self.column_bias_, self.column_scale_)
+        check_magnitude(entries, lower_limit=False)
+        units = Units(self.intercept_ + self.column_bias_, self.column_scale_, per_column=True)
         V = self.column_factors_
-        penalty = Penalty(self.alpha_, *self.bias_alpha_, math.isfinite(self.bias_alpha_[0]))
+        on_rows, on_columns = self.bias_alpha_
+        penalty = Penalty(self.alpha_, on_rows, on_columns, fit_bias=math.isfinite(on_rows))
         with BlockPool(self.n_jobs) as pool, limit_blas():
             columns = np.c_[V, np.zeros(len(V))]
             rows = fold_in(units.standardise(entries), columns, penalty.on_rows(V.shape[1]), pool)

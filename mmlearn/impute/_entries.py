@@ -14,19 +14,17 @@ _SMALLEST, _LARGEST = 1e-140, 1e140
 def observed_entries(X: Matrix) -> Matrix:
     """Return the entries of a dense or CSR matrix that are stored and not NaN."""
     if sparse.issparse(X):
-        entries = select(X, ~np.isnan(X.data))
-    else:
-        seen = ~np.isnan(X)
-        index_type = np.int32 if X.size < 2**31 else np.int64
-        columns = np.broadcast_to(np.arange(X.shape[1], dtype=index_type), X.shape)[seen]
-        indptr = np.r_[0, seen.sum(axis=1).cumsum()].astype(index_type)
-        entries = sparse.csr_array((X[seen], columns, indptr), shape=X.shape)
-    return entries
+        return select(X, ~np.isnan(X.data))
+    seen = ~np.isnan(X)
+    index_type = np.int32 if X.size < 2**31 else np.int64
+    columns = np.broadcast_to(np.arange(X.shape[1], dtype=index_type), X.shape)[seen]
+    indptr = np.r_[0, seen.sum(axis=1).cumsum()].astype(index_type)
+    return sparse.csr_array((X[seen], columns, indptr), shape=X.shape)
 
 
-def check_magnitude(entries: Matrix) -> None:
-    largest = np.abs(entries.data).max()
-    if largest and not _SMALLEST < largest < _LARGEST:
+def check_magnitude(entries: Matrix, *, lower_limit: bool) -> None:
+    largest = np.abs(entries.data).max(initial=0.0)
+    if largest > _LARGEST or (lower_limit and 0 < largest < _SMALLEST):
         raise ValueError(
             f"The largest entry of X has size {largest:.3g}, and its square is too near the "
             f"limits of float64. Rescale X to between {_SMALLEST:g} and {_LARGEST:g}."
@@ -66,7 +64,8 @@ class Groups:
             # Measured from one of its members, a constant group has exactly no spread.
             means[labels] = values
             means += np.bincount(labels, values - means[labels], n_groups) / np.maximum(counts, 1)
-        return cls(counts, means, np.bincount(labels, (values - means[labels]) ** 2, n_groups))
+        squares = np.bincount(labels, (values - means[labels]) ** 2, n_groups)
+        return cls(counts, means, squares.astype(np.float64))
 
     @classmethod
     def of_columns(cls, entries: Matrix, centre: bool) -> "Groups":
@@ -95,6 +94,7 @@ class Units:
 
     offsets: Floats
     scales: Floats
+    per_column: bool
 
     @classmethod
     def measure(cls, entries: Matrix, per_column: bool, centre: bool) -> "Units":
@@ -102,10 +102,16 @@ class Units:
         columns = Groups.of_columns(entries, centre)
         if per_column:
             offsets = np.where(columns.counts > 0, columns.means, columns.grand_mean)
-            return cls(offsets, columns.spreads)
+            return cls(offsets, columns.spreads, per_column)
         variance = (columns.squares.sum() + columns.squares_between) / max(entries.nnz, 1)
+        scale = np.sqrt(variance) or abs(columns.grand_mean) or 1.0
         ones = np.ones(entries.shape[1])
-        return cls(columns.grand_mean * ones, (np.sqrt(variance) or 1.0) * ones)
+        return cls(columns.grand_mean * ones, scale * ones, per_column)
+
+    @property
+    def common(self) -> float:
+        """The scale that all columns share, or one if each has its own."""
+        return 1.0 if self.per_column else float(self.scales[0])
 
     def standardise(self, entries: Matrix) -> Matrix:
         """Return z. A column with no scale is a constant, which says nothing about its rows."""

@@ -20,9 +20,10 @@ from sklearn.utils.extmath import randomized_svd
 
 from mmlearn._common.typing import Floats
 from mmlearn._engine import Control, Result, Schedule, minimize
-from mmlearn.impute._alternating import Completion
+from mmlearn.impute._alternating import relative_step
 from mmlearn.impute._entries import row_indices
 from mmlearn.impute._model import Model, Penalty
+from mmlearn.impute._passes import Completion
 from mmlearn.optimize import LowRank
 
 # In units of the norm of the observed entries, and of its square.
@@ -75,8 +76,9 @@ class ProximalCompletion:
         return residuals @ residuals / 2 + distance + state.share * self._penalty(state.model)
 
     def optimality(self, state: Anchored) -> float:
-        """The norm of the projected gradient, relative to the data's spread."""
-        return state.movement / math.sqrt(self._data.variation)
+        residuals = self._data.entries.data - state.anchor[self._observed]
+        objective = residuals @ residuals / 2 + self._penalty(state.model)
+        return relative_step(state.movement**2, objective, self._data)
 
     def _smoothed_distance(self, state: Anchored) -> float:
         return math.sqrt(np.sum((state.x - state.anchor) ** 2) + state.epsilon * self._norm**2)

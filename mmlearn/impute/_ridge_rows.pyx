@@ -8,7 +8,7 @@
 
 from libc.float cimport DBL_MIN
 from libc.stdint cimport int32_t, int64_t
-from scipy.linalg.cython_blas cimport dgemm
+from scipy.linalg.cython_blas cimport dsyrk
 
 import numpy as np
 
@@ -16,8 +16,11 @@ ctypedef fused index_t:
     int32_t
     int64_t
 
-# Entries are gathered this many at a time, so that they stay in the cache for BLAS.
-cdef int CHUNK = 128
+cdef enum:
+    CHUNK = 128  # Entries are gathered this many at a time, so that they stay in the cache.
+    TILE = 4  # A square of this side fits in the registers.
+    NARROW = 24  # Up to this width, BLAS loses more by packing a chunk than it gains.
+
 # A proximal term of this relative size gives every regression a solution, even with no penalty.
 cdef double DAMPING = 1e-10
 
@@ -32,43 +35,75 @@ def solve_rows(
     double[:, ::1] own,
 ):
     """Refit the first `len(penalties)` columns of `own` in place; return twice the decrease."""
-    cdef int rank = own.shape[1] - 1, size = penalties.shape[0], width = rank + 2, count, a
+    cdef int rank = own.shape[1] - 1, size = penalties.shape[0], count, a
+    cdef int width = (rank + 2 + TILE - 1) // TILE * TILE
     cdef Py_ssize_t i, start, entry, j
-    cdef double one = 1, keep, gain = 0
+    cdef double gain = 0
     cdef double *line
     cdef const double *source
-    # Each line of the design holds a column's factors, a one for the bias, and the target.
-    cdef double[:, ::1] design = np.ones((CHUNK, width)), gram = np.zeros((width, width))
+    # A line of the design holds a column's factors, then ones (for the bias), and last the target.
+    cdef double[:, ::1] design = np.ones((CHUNK, width)), gram = np.empty((width, width))
 
     with nogil:
         for i in range(own.shape[0]):
-            start, keep = indptr[i], 0
+            start = indptr[i]
             if start == indptr[i + 1]:
                 own[i, :] = 0
                 continue
+            gram[:, :] = 0
             while start < indptr[i + 1]:
-                count = <int> min(CHUNK, indptr[i + 1] - start)
+                count = <int> min(<Py_ssize_t> CHUNK, indptr[i + 1] - start)
                 for entry in range(count):
                     j = indices[start + entry]
                     line, source = &design[entry, 0], &other[j, 0]
                     for a in range(rank):
                         line[a] = source[a]
-                    line[rank + 1] = values[start + entry] - intercept - source[rank]
-                dgemm(
-                    "N", "T", &width, &size, &count, &one, &design[0, 0], &width,
-                    &design[0, 0], &width, &keep, &gram[0, 0], &width,
-                )
-                start, keep = start + count, 1
-            _regularise(&gram[0, 0], rank, size, &penalties[0], &own[i, 0])
+                    line[width - 1] = values[start + entry] - intercept - source[rank]
+                _add_gram(&design[0, 0], count, width, &gram[0, 0])
+                start += count
+            _regularise(&gram[0, 0], width, rank, size, &penalties[0], &own[i, 0])
             gain += _take_step(&gram[0, 0], width, size, &own[i, 0])
     return gain
 
 
-cdef void _regularise(
-    double *gram, int rank, int size, const double *penalties, const double *point
+cdef void _add_gram(double *design, int count, int width, double *gram) noexcept nogil:
+    """Add the products of the design's columns to the upper triangle of `gram`."""
+    cdef double one = 1
+    cdef double *corner
+    cdef int a, b
+    if width > NARROW:
+        dsyrk("L", "N", &width, &count, &one, design, &width, &one, gram, &width)
+        return
+    for a in range(width // TILE):
+        for b in range(a, width // TILE):
+            corner = gram + TILE * (a * width + b)
+            _add_tile(design + TILE * a, design + TILE * b, count, width, corner)
+
+
+cdef inline void _add_tile(
+    const double *left, const double *right, int count, Py_ssize_t width, double *tile
 ) noexcept nogil:
-    """Turn rows of [ZᵀZ, Zᵀt] into the damped Hessian and the negative gradient at `point`."""
-    cdef int width = rank + 2, a, b
+    cdef double sums[TILE][TILE]
+    cdef Py_ssize_t a, b, _
+    for a in range(TILE):
+        for b in range(TILE):
+            sums[a][b] = tile[a * width + b]
+    for _ in range(count):
+        for a in range(TILE):
+            for b in range(TILE):
+                sums[a][b] += left[a] * right[b]
+        left += width
+        right += width
+    for a in range(TILE):
+        for b in range(TILE):
+            tile[a * width + b] = sums[a][b]
+
+
+cdef void _regularise(
+    double *gram, Py_ssize_t width, int rank, int size, const double *penalties, const double *point
+) noexcept nogil:
+    """Turn [ZᵀZ, Zᵀt] into the damped Hessian and the negative gradient at `point`."""
+    cdef Py_ssize_t a, b
     cdef double trace = 0, pull
     cdef double *line
     for a in range(rank):
@@ -76,16 +111,18 @@ cdef void _regularise(
     for a in range(size):
         line = gram + a * width
         pull = line[width - 1] - penalties[a] * point[a]
-        for b in range(size):
+        for b in range(a):
+            pull -= gram[b * width + a] * point[b]
+        for b in range(a, size):
             pull -= line[b] * point[b]
         line[width - 1] = pull
         # Factors and the bias have different units, so each is damped in its own.
         line[a] += penalties[a] + DAMPING * (trace if a < rank else line[a]) + DBL_MIN
 
 
-cdef double _take_step(double *system, int width, int size, double *point) noexcept nogil:
+cdef double _take_step(double *system, Py_ssize_t width, int size, double *point) noexcept nogil:
     """Add H⁻¹g to `point`, by elimination on the upper triangle of [H, g]; return gᵀH⁻¹g."""
-    cdef int last = width - 1, a, b, c
+    cdef Py_ssize_t last = width - 1, a, b, c
     cdef double inverse, multiple, gain = 0
     cdef double *pivot
     cdef double *line

@@ -6,16 +6,17 @@ ratio of the held-out error to the variance of the true biases, as in a random-e
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mmlearn._common.typing import Floats, Mask, Matrix
 from mmlearn._engine import BlockPool, Control
 from mmlearn._engine.progress import phase
-from mmlearn.impute._alternating import AlternatingRidge, Completion, revive
+from mmlearn.impute._alternating import AlternatingRidge, revive
 from mmlearn.impute._entries import Groups, Units, row_indices, select
 from mmlearn.impute._model import Model, Penalty, dot_pairs
+from mmlearn.impute._passes import Completion
 
 # A fold holds out one part. Small matrices get several folds, to hold out enough entries.
 _PARTS = 10
@@ -25,8 +26,7 @@ _MOST_PENALTIES = 20
 # The path ends after `_PATIENCE` penalties that fail to lower the error by this share.
 _IMPROVEMENT = 0.002
 _PATIENCE = 2
-_PATH_TOL = 0.02
-_PATH_MAX_ITER = 5
+_ROUGH = Control(tol=0.02, max_iter=10)
 # Columns whose spreads are within this ratio are taken to share their units.
 _ALIKE = 2.0
 
@@ -87,22 +87,19 @@ class _Fold:
         entries = self.units.standardise(entries)
         self.data = Completion(entries, rank, fit_bias, pool)
         self.model, self.ceiling = self.data.guess(random)
-        self._unexplained = 1.0
 
     def move_to(self, penalty: Penalty) -> None:
-        control = Control(_PATH_TOL * math.sqrt(self._unexplained), _PATH_MAX_ITER)
-        start = revive(self.model, penalty.factors)
-        result = AlternatingRidge(self.data, penalty).solve(start, control)
-        self.model = result.state.model
-        self._unexplained = min(1.0, 2 * result.objective / self.data.variation)
+        start = revive(self.model, penalty, self.data)
+        self.model = AlternatingRidge(self.data, penalty).solve(start, _ROUGH).state.model
 
     def errors(self) -> Floats:
         """Return each column's sum of squared held-out errors, in the data's own units."""
         i, j = row_indices(self._held_out), self._held_out.indices
         fitted = self.units.offsets[j] + self.units.scales[j] * _evaluate(self.model, i, j)
-        return np.bincount(j, (self._held_out.data - fitted) ** 2, len(self.units.scales))
+        squares = (self._held_out.data - fitted) ** 2
+        return np.bincount(j, squares, len(self.units.scales)).astype(np.float64)
 
-    def mean_error(self, errors: Floats) -> tuple[float, int]:
+    def pool_errors(self, errors: Floats) -> tuple[float, int]:
         """Return the sum of the squared errors in standard units, and their number."""
         scaled = self.units.scales > 0
         count = np.count_nonzero(scaled[self._held_out.indices])
@@ -129,7 +126,7 @@ def _follow_path(folds: list[_Fold], per_column: bool, fit_bias: bool) -> Choice
             for fold in folds:
                 fold.move_to(penalty)
             errors = [fold.errors() for fold in folds]
-            total, count = np.sum([*map(_Fold.mean_error, folds, errors)], axis=0)
+            total, count = np.sum([*map(_Fold.pool_errors, folds, errors)], axis=0)
             losses.append(total / max(count, 1))
             report(error=losses[-1])
             noise = min(noise, losses[-1])
@@ -140,7 +137,7 @@ def _follow_path(folds: list[_Fold], per_column: bool, fit_bias: bool) -> Choice
                 break
     penalty, column_errors = kept
     factors = penalty.factors / 2 ** _offset_of_minimum(losses, best)
-    penalty = Penalty(factors, penalty.row_bias, penalty.column_bias, fit_bias)
+    penalty = replace(penalty, factors=factors)
     return Choice(per_column, penalty, model.columns, model.intercept, column_errors)
 
 

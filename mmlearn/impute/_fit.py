@@ -1,0 +1,122 @@
+"""Fit a completion model to observed entries: choose units and a penalty, start, and solve."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mmlearn._common.typing import Floats, Matrix
+from mmlearn._engine import BlockPool, Control, Result
+from mmlearn.impute._alternating import AlternatingRidge, Sweep, revive, warm_up
+from mmlearn.impute._entries import Units
+from mmlearn.impute._model import Model, Penalty
+from mmlearn.impute._passes import Completion, fold_in
+from mmlearn.impute._proximal import ProximalCompletion
+from mmlearn.impute._tuning import choose_penalty
+
+# On standardised entries this removes all that it penalises, and sums of it are still finite.
+_STRONGEST = 1e100
+_WEAK = 1e-5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """An `alpha` of None is chosen on held-out entries."""
+
+    rank: int
+    alpha: float | None
+    fit_bias: bool
+    solver: str
+    control: Control
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A run in the data's units, or in standard ones if each column has its own.
+
+    The model of an entry is μ + b[j] + column_scales[j] · (a[i] + U[i] · V[j]).
+    """
+
+    result: Result[Model]
+    penalty: Penalty
+    column_scales: Floats
+
+
+def fit_completion(
+    entries: Matrix,
+    settings: Settings,
+    previous: Floats | None,
+    random: np.random.RandomState,
+    pool: BlockPool,
+) -> Fitted:
+    """`previous` is an earlier fit's [V, μ + b], to start from."""
+    rank, fit_bias = settings.rank, settings.fit_bias
+    if settings.alpha is None:
+        choice = choose_penalty(entries, rank, fit_bias, random, pool)
+        units, penalty = Units.measure(entries, choice.per_column, fit_bias), choice.penalty
+    else:
+        choice, units = None, Units.measure(entries, False, fit_bias)
+        # A factor has the square root of a bias's units, so their penalties convert differently.
+        on_bias = min(settings.alpha, _STRONGEST)
+        penalty = Penalty(
+            min(settings.alpha / units.common, _STRONGEST), on_bias, on_bias, fit_bias
+        )
+    data = Completion(units.standardise(entries), rank, fit_bias, pool)
+
+    if previous is not None:
+        start = _resume(previous, units, data)
+    elif settings.solver == "proximal_distance":
+        start = data.model_with(
+            np.c_[np.zeros((entries.shape[1], rank)), data.column_summary.means]
+        )
+    elif choice:
+        start = data.model_with(choice.columns, choice.intercept)
+    else:
+        start = warm_up(data, penalty, random)
+    result = _solve(data, penalty, start, settings)
+    if penalty.factors < _WEAK:
+        # A row with few entries then fits in many ways; take the one that `transform` takes.
+        model = result.state
+        columns = np.c_[model.columns[:, :-1], model.columns[:, -1] + model.intercept]
+        rows = fold_in(data.entries, columns, penalty.on_rows(rank), pool)
+        result = replace(result, state=replace(model, rows=rows))
+    return _to_data_units(result, penalty, units)
+
+
+def _solve(data: Completion, penalty: Penalty, start: Model, settings: Settings) -> Result[Model]:
+    problem = AlternatingRidge(data, penalty)
+    if settings.solver == "auto":
+        sweeps = problem.solve(revive(start, penalty, data), settings.control)
+        return _ending_at(sweeps.state, sweeps)
+    run = ProximalCompletion(data, penalty).solve(problem.settle(start).model, settings.control)
+    # The rows are refitted as `transform` would fit them, which can only lower the objective.
+    return _ending_at(problem.settle(run.state.model), run)
+
+
+def _ending_at(final: Sweep, run: Result) -> Result[Model]:
+    return replace(run, state=final.model, objective=final.objective)
+
+
+def _resume(previous: Floats, units: Units, data: Completion) -> Model:
+    levels = np.zeros(len(previous))
+    if data.fit_bias:
+        np.divide(previous[:, -1] - units.offsets, units.scales, out=levels, where=units.scales > 0)
+    V = previous[:, :-1] / math.sqrt(units.common)
+    return data.model_with(np.c_[V, levels - levels.mean()], float(levels.mean()))
+
+
+def _to_data_units(run: Result[Model], penalty: Penalty, units: Units) -> Fitted:
+    """Undo the standardisation, and rotate the factors to put the strongest first."""
+    model, unit = run.state, units.common
+    axes = np.linalg.svd(model.columns[:, :-1], full_matrices=False)[2].T * math.sqrt(unit)
+    levels = units.offsets + units.scales * model.intercept
+    intercept = 0.0 if units.per_column else float(levels[0])
+    column_biases = levels - intercept + units.scales * model.columns[:, -1]
+    model = Model(
+        np.c_[model.rows[:, :-1] @ axes, model.rows[:, -1] * unit],
+        np.c_[model.columns[:, :-1] @ axes, column_biases],
+        intercept,
+    )
+    objective, history = float(run.objective) * unit**2, run.history * unit**2
+    result = replace(run, state=model, objective=objective, history=history)
+    return Fitted(result, replace(penalty, factors=penalty.factors * unit), units.scales / unit)

@@ -1,0 +1,133 @@
+"""The solvers of MatrixCompletion, against convex programs, SVDs and naive twins."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from mmlearn._engine import BlockPool, Control, minimize
+from mmlearn.impute import MatrixCompletion
+from mmlearn.impute._entries import observed_entries
+from mmlearn.impute._model import Model, Penalty, rebalance
+from mmlearn.impute._passes import Completion, fold_in
+from mmlearn.impute._proximal import ProximalCompletion, _expand
+from tests.assertions import assert_descends
+
+SOLVERS = ["auto", "proximal_distance"]
+
+
+def simulate(shape=(30, 12), rank=3, noise=0.3, missing=0.3, seed=0):
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1]))
+    noisy = truth + noise * rng.normal(size=shape)
+    return np.where(rng.random(shape) < missing, np.nan, noisy), truth
+
+
+@pytest.mark.parametrize("fit_bias", [False, True])
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_at_full_rank_it_solves_the_nuclear_norm_program(solver, fit_bias):
+    X = 7 * simulate((14, 6))[0] + 3
+    low_rank, a, b = cp.Variable(X.shape), cp.Variable((14, 1)), cp.Variable((1, 6))
+    fitted = low_rank + fit_bias * (cp.Variable() + a @ np.ones((1, 6)) + np.ones((14, 1)) @ b)
+    loss = cp.sum_squares(cp.multiply(~np.isnan(X), np.nan_to_num(X) - fitted)) / 2
+    penalty = cp.normNuc(low_rank) + (cp.sum_squares(a) + cp.sum_squares(b)) / 2
+    optimum = cp.Problem(cp.Minimize(loss + 9 * penalty)).solve("CLARABEL")
+
+    model = MatrixCompletion(alpha=9, fit_bias=fit_bias, solver=solver, tol=1e-6, random_state=0)
+    model.fit(X)
+    assert model.objective_ == pytest.approx(optimum, rel=1e-6)
+    assert_allclose(model.predict(X), fitted.value, atol=0.01)
+
+
+@pytest.mark.parametrize("alpha", [0, 2])
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_complete_matrix_gets_its_shrunken_svd(solver, alpha):
+    X = simulate(missing=0)[0]
+    U, values, V = np.linalg.svd(X)
+    model = MatrixCompletion(
+        2, alpha=alpha, fit_bias=False, solver=solver, tol=1e-9, random_state=0
+    )
+    model.fit(X)
+    assert_allclose(model.predict(X), U[:, :2] * (values[:2] - alpha) @ V[:2], atol=1e-6)
+    assert_allclose((model.column_factors_**2).sum(axis=0), values[:2] - alpha, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("alpha", "fit_bias"), [(0, False), (0.5, False), (0.5, True)])
+def test_the_solvers_agree_when_the_rank_binds(alpha, fit_bias):
+    X = simulate(missing=0.15)[0]
+    options = {"alpha": alpha, "fit_bias": fit_bias, "tol": 1e-6, "random_state": 0}
+    auto, paper = (MatrixCompletion(3, solver=solver, **options).fit(X) for solver in SOLVERS)
+    assert paper.objective_ == pytest.approx(auto.objective_, rel=1e-7)
+    assert_allclose(paper.predict(X), auto.predict(X), atol=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_alternating_steps_descend_the_stated_objective(seed):
+    X = 10.0**seed * simulate(seed=seed)[0] + 5
+    model = MatrixCompletion(4, alpha=0.7, random_state=seed).fit(X)
+    assert_descends(model.objective_history_)
+    errors = X - model.predict_entries(*np.indices(X.shape))
+    parts = model.row_factors_, model.column_factors_, model.row_bias_, model.column_bias_
+    stated = np.nansum(errors**2) / 2 + 0.35 * sum((part**2).sum() for part in parts)
+    assert model.objective_ == pytest.approx(stated)
+
+
+@pytest.mark.parametrize("penalty", [Penalty(0, 0, 0, False), Penalty(0.5, 1, 2, True)])
+def test_proximal_distance_descends_at_fixed_constants(penalty):
+    data = Completion(observed_entries(simulate()[0]), 2, penalty.fit_bias, BlockPool())
+    problem = ProximalCompletion(data, penalty)
+    start = problem.begin(data.model_with(np.zeros((12, 3))))
+    result = minimize(problem, start, Control(0, 20), monotone=False)
+    assert result.n_iter == 20
+    assert_descends(result.history)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rebalancing_keeps_the_fit_and_lowers_the_penalty(seed):
+    rng = np.random.default_rng(seed)
+    sizes = 10 ** rng.uniform(-2, 2, size=(2, 4))
+    model = Model(rng.normal(1, size=(9, 4)) * sizes[0], rng.normal(size=(5, 4)) * sizes[1], 2.0)
+    penalty = Penalty(*10 ** rng.uniform(-2, 2, size=3), fit_bias=True)
+    balanced = rebalance(model, penalty)
+    assert_allclose(_expand(balanced), _expand(model), atol=1e-8)
+    assert penalty(balanced) < penalty(model)
+
+
+@pytest.mark.parametrize("rank", [1, 2, 7, 30])
+@pytest.mark.parametrize("index_type", [np.int32, np.int64])
+def test_row_regressions_match_the_normal_equations(rank, index_type):
+    X = simulate((3, 400))[0]
+    rng = np.random.default_rng(rank)
+    columns, penalties = rng.normal(size=(400, rank + 1)), rng.random(rank + 1)
+    entries = observed_entries(X)
+    entries.indices = entries.indices.astype(index_type)
+    entries.indptr = entries.indptr.astype(index_type)
+    for x, row in zip(X, fold_in(entries, columns, penalties, BlockPool()), strict=True):
+        seen = ~np.isnan(x)
+        Z = np.c_[columns[seen, :-1], np.ones(seen.sum())]
+        expected = np.linalg.solve(Z.T @ Z + np.diag(penalties), Z.T @ (x - columns[:, -1])[seen])
+        assert_allclose(row, expected, atol=1e-12)
+
+
+def test_an_underdetermined_row_gets_the_shortest_factors():
+    model = MatrixCompletion(3, alpha=0, fit_bias=False, random_state=0).fit(simulate()[0])
+    V = model.column_factors_
+    expected = V @ np.linalg.pinv(V[:1]) @ [2.0]
+    assert_allclose(model.predict([[2.0] + [np.nan] * 11])[0], expected, atol=1e-4)
+
+
+def test_threads_do_not_change_the_result():
+    X = simulate((1500, 150))[0]
+    one, two = (MatrixCompletion(alpha=20, n_jobs=n, random_state=0).fit(X) for n in (1, 2))
+    assert_array_equal(one.objective_history_, two.objective_history_)
+    assert_array_equal(one.transform(X), two.transform(X))
+
+
+def test_a_warm_start_saves_steps_and_revives_vanished_factors():
+    X = 50 * simulate()[0] + 9
+    cold = MatrixCompletion(3, alpha=40, random_state=0).fit(X)
+    warm = MatrixCompletion(3, alpha=1e5, tol=1e-12, warm_start=True, random_state=0).fit(X)
+    assert np.abs(warm.column_factors_).max() < 1e-6
+    warm.set_params(alpha=40, tol=1e-4).fit(X)
+    assert warm.objective_ == pytest.approx(cold.objective_, rel=1e-5)
+    assert warm.fit(X).n_iter_ < cold.n_iter_ / 2
