@@ -3,7 +3,21 @@
 from mmlearn import _check_build  # noqa: F401
 from mmlearn._version import __version__ as __version__
 from mmlearn.impute import MatrixCompletion
-from mmlearn.linear_model import LogPenaltyLogisticRegression
+from mmlearn.linear_model import (
+    L0Regression,
+    L0RegressionCV,
+    Lasso,
+    LassoCV,
+    LogPenaltyLogisticRegression,
+)
 from mmlearn.svm import SigmoidSVC
 
-__all__ = ["LogPenaltyLogisticRegression", "MatrixCompletion", "SigmoidSVC"]
+__all__ = [
+    "L0Regression",
+    "L0RegressionCV",
+    "Lasso",
+    "LassoCV",
+    "LogPenaltyLogisticRegression",
+    "MatrixCompletion",
+    "SigmoidSVC",
+]

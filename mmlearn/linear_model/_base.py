@@ -1,0 +1,44 @@
+"""What the linear regressors share: the data they accept, and prediction."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+
+from mmlearn._common.data import check_fit_Xy, check_new_X
+from mmlearn._common.estimator import MMEstimator
+from mmlearn._common.typing import Data, Floats, Matrix
+
+ACCEPTED: dict[str, Any] = {"accept_sparse": ("csc", "csr"), "dtype": [np.float64, np.float32]}
+"""The forms of X that a design reads without converting them."""
+
+
+class LinearRegressor(RegressorMixin, MMEstimator):
+    """A regressor whose fit sets `coef_` and `intercept_`."""
+
+    coef_: np.ndarray
+    intercept_: Any
+
+    def predict(self, X: Data) -> np.ndarray:
+        """Predict with the linear model.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to predict.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+            ``X @ coef_.T + intercept_``.
+        """
+        return check_new_X(self, X, **ACCEPTED) @ self.coef_.T + self.intercept_
+
+    def _check_Xy(self, X: Data, y: Data, multi_output: bool = False) -> tuple[Matrix, Floats]:
+        return check_fit_Xy(self, X, y, y_numeric=True, multi_output=multi_output, **ACCEPTED)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

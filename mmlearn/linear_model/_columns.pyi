@@ -1,0 +1,29 @@
+import numpy as np
+
+from mmlearn._common.typing import Floats, Indices
+
+def weighted_sums(
+    X: np.ndarray, offsets: Floats, weights: Floats, squared: bool, out: Floats
+) -> None: ...
+def add_columns(
+    X: np.ndarray, columns: Indices, offsets: Floats, factors: Floats, out: Floats
+) -> None: ...
+def gather(
+    X: np.ndarray,
+    columns: Indices,
+    offsets: Floats,
+    row_factors: Floats,
+    column_factors: Floats,
+    out: Floats,
+) -> None: ...
+def standardise_sparse(
+    data: Floats,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    weights: Floats,
+    centre: bool,
+    resolution: float,
+    means: Floats,
+    scales: Floats,
+    shifts: Floats,
+) -> None: ...

@@ -1,0 +1,166 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+"""Loops over the columns of X that centre them on the way, and sum in float64.
+
+A dense X must be contiguous along its rows or along its columns.
+"""
+
+from cython cimport floating
+from libc.math cimport fabs, sqrt
+from libc.stdint cimport int32_t, int64_t
+
+ctypedef fused index_t:
+    int32_t
+    int64_t
+
+cdef enum:
+    LANES = 8  # Independent partial sums, which a compiler may keep in vector registers.
+    TILE = 16  # Rows that are transposed together.
+
+
+cdef inline bint _by_columns(const floating[:, :] X) noexcept nogil:
+    return X.shape[0] > 1 and X.strides[0] == sizeof(floating)
+
+
+cdef inline double _term(double deviation, double weight, bint squared) noexcept nogil:
+    return deviation * weight * deviation if squared else deviation * weight
+
+
+cdef inline double _column_sum(
+    const floating* x, double offset, const double* weights, Py_ssize_t n, bint squared
+) noexcept nogil:
+    cdef double partial[LANES]
+    cdef double total = 0
+    cdef Py_ssize_t i, lane, whole = n // LANES
+    for lane in range(LANES):
+        partial[lane] = 0
+    for i in range(whole):
+        for lane in range(LANES):
+            partial[lane] += _term(x[lane] - offset, weights[lane], squared)
+        x += LANES
+        weights += LANES
+    for lane in range(n - whole * LANES):
+        total += _term(x[lane] - offset, weights[lane], squared)
+    for lane in range(LANES):
+        total += partial[lane]
+    return total
+
+
+def weighted_sums(
+    const floating[:, :] X,
+    const double[::1] offsets,
+    const double[::1] weights,
+    bint squared,
+    double[::1] out,
+):
+    """Set out[j] to the sum over i of weights[i] (X[i, j] − offsets[j]), squared if asked."""
+    cdef Py_ssize_t i, j, n = X.shape[0], p = X.shape[1]
+    cdef const floating* row
+    cdef double weight
+    with nogil:
+        if not _by_columns(X):
+            out[:] = 0
+            for i in range(n):
+                row, weight = &X[i, 0], weights[i]
+                if weight != 0:
+                    for j in range(p):
+                        out[j] += _term(row[j] - offsets[j], weight, squared)
+        elif squared:
+            for j in range(p):
+                out[j] = _column_sum(&X[0, j], offsets[j], &weights[0], n, True)
+        else:
+            for j in range(p):
+                out[j] = _column_sum(&X[0, j], offsets[j], &weights[0], n, False)
+
+
+def add_columns(
+    const floating[:, :] X,
+    const Py_ssize_t[::1] columns,
+    const double[::1] offsets,
+    const double[::1] factors,
+    double[::1] out,
+):
+    """Add factors[k] (X[:, j] − offsets[j]) to `out` for each j = columns[k]."""
+    cdef Py_ssize_t i, k
+    cdef const floating* x
+    cdef double total, offset, factor
+    with nogil:
+        if _by_columns(X):
+            for k in range(columns.shape[0]):
+                x, offset, factor = &X[0, columns[k]], offsets[columns[k]], factors[k]
+                for i in range(X.shape[0]):
+                    out[i] += factor * (x[i] - offset)
+        else:
+            for i in range(X.shape[0]):
+                x, total = &X[i, 0], 0
+                for k in range(columns.shape[0]):
+                    total += factors[k] * (x[columns[k]] - offsets[columns[k]])
+                out[i] += total
+
+
+def gather(
+    const floating[:, :] X,
+    const Py_ssize_t[::1] columns,
+    const double[::1] offsets,
+    const double[::1] row_factors,
+    const double[::1] column_factors,
+    double[::1, :] out,
+):
+    """Copy columns of X to `out`, centred, and then scaled by row and by column."""
+    cdef Py_ssize_t i, k, tile, n = X.shape[0]
+    cdef Py_ssize_t height = n if _by_columns(X) else TILE
+    cdef double offset, factor
+    cdef const floating* x
+    cdef Py_ssize_t stride = X.strides[0] // <Py_ssize_t> sizeof(floating)
+    with nogil:
+        for tile in range((n + height - 1) // height):
+            for k in range(columns.shape[0]):
+                x = &X[0, columns[k]]
+                offset, factor = offsets[columns[k]], column_factors[columns[k]]
+                for i in range(tile * height, min(n, (tile + 1) * height)):
+                    out[i, k] = (x[i * stride] - offset) * row_factors[i] * factor
+
+
+def standardise_sparse(
+    double[::1] data,
+    const index_t[::1] indices,
+    const index_t[::1] indptr,
+    const double[::1] weights,
+    bint centre,
+    double resolution,
+    double[::1] means,
+    double[::1] scales,
+    double[::1] shifts,
+):
+    """Overwrite CSC `data` so that it, less √weights shiftsᵀ, is the standardised matrix.
+
+    A column stored in every weighted row is centred in place, since only such a column can have a
+    mean far above its spread. One whose spread is within `resolution` of its mean is zeroed.
+    """
+    cdef Py_ssize_t i, j, k, n_stored, n_weighted = 0
+    cdef double weight, stored_weight, first, mean, variance, factor
+    cdef bint full
+    with nogil:
+        for i in range(weights.shape[0]):
+            n_weighted += weights[i] > 0
+        for j in range(means.shape[0]):
+            n_stored, stored_weight, first, mean, variance = 0, 0, 0, 0, 0
+            for k in range(indptr[j], indptr[j + 1]):
+                weight = weights[indices[k]]
+                if weight > 0:
+                    if n_stored == 0:
+                        first = data[k]
+                    n_stored += 1
+                    stored_weight += weight
+                    mean += weight * (data[k] - first)
+            full = n_stored == n_weighted
+            mean = mean + first * (1 if full else stored_weight) if centre else 0
+            for k in range(indptr[j], indptr[j + 1]):
+                variance += _term(data[k] - mean, weights[indices[k]], True)
+            if not full:
+                variance += _term(mean, max(1 - stored_weight, 0), True)
+            means[j] = mean
+            scales[j] = 0 if sqrt(variance) <= resolution * fabs(mean) else sqrt(variance)
+            factor = 1 / scales[j] if scales[j] > 0 else 0
+            shifts[j] = 0 if full else mean * factor
+            for k in range(indptr[j], indptr[j + 1]):
+                data[k] = (data[k] - (mean if full else 0)) * sqrt(weights[indices[k]]) * factor

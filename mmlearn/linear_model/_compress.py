@@ -1,0 +1,77 @@
+"""Replace many rows by few: find A and t with ‖t − A b‖ = ‖target − Z b‖ for every b.
+
+[A t] is a square root of the Gram matrix of [Z target]. Cholesky's method is fast, but squares the
+condition number. So it is used for the clearly independent columns only, and what those leave
+unexplained of the others is read from the data again and factored by QR.
+"""
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas, lapack
+
+from mmlearn._common.typing import Floats, Indices
+from mmlearn.linear_model._design import Design, dot
+
+# The share of a column's sum of squares that must be new for Cholesky's method to be trusted.
+_CLEARLY_INDEPENDENT = 1e-5
+
+
+def is_tall(n_rows: int, n_columns: int) -> bool:
+    """Say whether compressing saves enough rows to be worth its cost."""
+    return n_rows > 2 * n_columns + 50
+
+
+def dense_bytes(n_rows: int, n_columns: int) -> int:
+    """Return the peak memory of `dense_form`."""
+    return 8 * n_columns * (3 * n_columns if is_tall(n_rows, n_columns) else n_rows)
+
+
+def dense_form(design: Design, columns: Indices, target: Floats) -> tuple[Floats, Floats]:
+    """Return a new A, in Fortran order, and t: the data themselves, unless they are tall."""
+    if is_tall(design.shape[0], len(columns)):
+        return compress(design, columns, target)
+    return design.take(columns), target.copy()
+
+
+def compress(
+    design: Design, columns: Indices, target: Floats, gram: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Return A and t for some columns, with at most one more row than there are columns."""
+    width = len(columns)
+    length = np.sqrt(dot(target, target))
+    unit_target = target / length if length else target
+    bordered = np.zeros((width + 1, width + 1), order="F")
+    if width:
+        bordered[:width, :width] = design.gram(columns) if gram is None else gram
+    bordered[:width, width] = design.correlate(unit_target)[columns]
+    bordered[width, width] = length > 0
+    nonzero = bordered.diagonal() > 0
+
+    factor, order, rank, _ = lapack.dpstrf(bordered, tol=_CLEARLY_INDEPENDENT, overwrite_a=True)
+    order -= 1
+    factor = np.triu(factor[:rank])
+    doubtful = rank + np.flatnonzero(nonzero[order[rank:]])
+    root = np.zeros((max(rank + len(doubtful), 1), width + 1), order="F")
+    root[:rank, order] = factor
+    if len(doubtful):
+        head, tail, triangle = order[:rank], order[doubtful], factor[:, :rank]
+        recipe = np.zeros((width + 1, len(tail)), order="F")
+        recipe[head] = -linalg.solve_triangular(triangle, factor[:, doubtful])
+        recipe[tail, np.arange(len(tail))] = 1
+        root[rank:, tail], missed = _factor_remainders(design, columns, unit_target, recipe)
+        root[:rank, tail] += linalg.solve_triangular(triangle, missed[head], trans="T")
+    return root[:, :width], root[:, width] * length
+
+
+def _factor_remainders(
+    design: Design, columns: Indices, target: Floats, recipe: Floats
+) -> tuple[Floats, Floats]:
+    """For E = [Z target] recipe, return the R of its QR factors, and [Z target]ᵀ E."""
+    count = recipe.shape[1]
+    triangle, products = np.zeros((count, count)), np.zeros_like(recipe)
+    for rows, block in design.row_blocks(columns):
+        bordered = np.vstack([block.T, target[rows]]).T
+        remainders = blas.dgemm(1.0, bordered, recipe)
+        products += blas.dgemm(1.0, bordered, remainders, trans_a=1)
+        triangle = linalg.qr(np.vstack([triangle, remainders]), mode="raw")[1]
+    return triangle, products

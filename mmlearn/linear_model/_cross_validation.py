@@ -1,0 +1,123 @@
+"""Cross-validation along a path of linear models.
+
+A fold's training set is a weighting of all the rows, so X is not copied for it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import sklearn
+from scipy import sparse
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+
+from mmlearn._common import params
+from mmlearn._common.estimator import warn_unless_converged
+from mmlearn._common.typing import Floats, Indices, Matrix
+from mmlearn._engine import Result, run_tasks
+from mmlearn.linear_model._least_squares import LinearFit
+
+FitPath = Callable[[Matrix, Floats, Floats], Sequence[Result]]
+"""From X, y and weights to runs whose states are linear fits, the simplest model first."""
+
+_BLOCK_ENTRIES = 2**18
+
+
+class PathValidationMixin:
+    """Scores a path on the folds of `cv`, and picks a point of it by `rule`."""
+
+    _validation_rules: ClassVar[params.Rules] = {
+        "cv": params.CV,
+        "rule": params.one_of("min", "1se"),
+        "n_jobs": params.N_JOBS,
+    }
+
+    cv: Any
+    rule: str
+    n_jobs: int | None
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return the routing of ``fit``'s metadata, such as ``groups``, to the splitter.
+
+        Returns
+        -------
+        MetadataRouter
+            The routing.
+        """
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(splitter=check_cv(self.cv), method_mapping=mapping)
+
+    def _split(self, X: Matrix, y: Floats, metadata: dict[str, Any]) -> list[tuple[Any, Any]]:
+        """List the folds. `metadata` holds `sample_weight` and the extra arguments of `fit`."""
+        routed = {}
+        if sklearn.get_config()["enable_metadata_routing"]:
+            routed = process_routing(self, "fit", **metadata).splitter.split
+        elif extra := sorted(set(metadata) - {"sample_weight"}):
+            raise ValueError(
+                f"Passing {extra} to {type(self).__name__}.fit is only supported if "
+                "enable_metadata_routing=True, which sklearn.set_config sets."
+            )
+        folds = list(check_cv(self.cv).split(X, y, **routed))
+        if not folds:
+            raise ValueError("cv gave no splits.")
+        return folds
+
+    def _validate_path(
+        self, fit_path: FitPath, data: tuple[Matrix, Floats, Floats], folds: list, measure: str
+    ) -> int:
+        """Set `mse_path_` from X, y and weights, and return the place of the chosen model."""
+        rows = np.arange(len(data[1]))
+        folds = [(rows[train], rows[test]) for train, test in folds]
+        for number, fold in enumerate(folds):
+            for part, name in zip(fold, ("training", "test"), strict=True):
+                if not data[2][part].any():
+                    raise ValueError(
+                        f"The {name} set of fold {number} has no row with a positive sample_weight."
+                    )
+        scored = run_tasks(partial(_score_fold, fit_path, *data), folds, self.n_jobs, "fold")
+        runs = [run for _, fold_runs in scored for run in fold_runs]
+        warn_unless_converged(f"{type(self).__name__}, in cross-validation,", runs, measure)
+        self.mse_path_ = np.column_stack([errors for errors, _ in scored])
+        return _choose(self.mse_path_, self.rule)
+
+
+def _score_fold(
+    fit_path: FitPath, X: Matrix, y: Floats, weights: Floats, fold: tuple[Indices, Indices]
+) -> tuple[Floats, list[Result]]:
+    train, test = fold
+    runs = fit_path(X, y, weights * np.bincount(train, minlength=len(y)))
+    errors = _test_errors([run.state for run in runs], X, y, weights, test[weights[test] > 0])
+    return errors, [replace(run, state=None) for run in runs]
+
+
+def _test_errors(
+    fits: Sequence[LinearFit], X: Matrix, y: Floats, weights: Floats, test: Indices
+) -> Floats:
+    """Return each fit's mean squared error, reading only the columns that some fit uses."""
+    used = np.unique(np.concatenate([fit.columns for fit in fits]))
+    coefs = np.zeros((len(used), len(fits)))
+    for index, fit in enumerate(fits):
+        coefs[np.searchsorted(used, fit.columns), index] = fit.coef
+    intercepts = np.array([fit.intercept for fit in fits])
+    shares = weights / weights[test].sum()
+    by_rows = X[:, used].tocsr() if sparse.issparse(X) else None
+    width = len(fits) + (len(used) if by_rows is None else 0)
+    errors = np.zeros(len(fits))
+    for rows in np.array_split(test, len(test) * width // _BLOCK_ENTRIES + 1):
+        block = X[np.ix_(rows, used)] if by_rows is None else by_rows[rows]
+        errors += shares[rows] @ (block @ coefs + intercepts - y[rows, None]) ** 2
+    return errors
+
+
+def _choose(errors: Floats, rule: str) -> int:
+    """Return the first model with the least mean error, or within a standard error of it."""
+    relative = errors / (errors.max() or 1)
+    means, n_folds = relative.mean(axis=1), errors.shape[1]
+    best = int(means.argmin())
+    if rule == "min" or n_folds == 1:
+        return best
+    return int(np.argmax(means <= means[best] + relative[best].std(ddof=1) / np.sqrt(n_folds)))

@@ -1,0 +1,199 @@
+"""The standardised design matrix, which is never formed:
+
+    Z = diag(√w) (X − 1 meansᵀ) diag(1 / scales),    with row weights w that sum to 1.
+
+Each column of Z has length 1, or is zero if that of X is constant. Products use scipy's BLAS, as
+the kernels do, because alternating with numpy's makes their two thread pools compete.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas
+
+from mmlearn._common.typing import Floats, Indices, Matrix
+from mmlearn.linear_model import _columns
+
+# A column whose spread is this small a share of its mean is constant but for rounding.
+_RESOLUTION = 4 * np.finfo(float).eps
+_BLOCK_ENTRIES = 2**17
+
+
+class Design(ABC):
+    """Products with Z, and dense copies of its parts."""
+
+    shape: tuple[int, int]
+    n_entries: int
+    root_weights: Floats
+    means: Floats
+    scales: Floats
+
+    @abstractmethod
+    def correlate(self, vector: Floats) -> Floats:
+        """Return Zᵀ vector."""
+
+    @abstractmethod
+    def combine(self, columns: Indices, coef: Floats) -> Floats:
+        """Return Z[:, columns] coef."""
+
+    @abstractmethod
+    def take(self, columns: Indices) -> Floats:
+        """Return Z[:, columns] as a new array in Fortran order."""
+
+    @abstractmethod
+    def row_blocks(self, columns: Indices) -> Iterator[tuple[slice, Floats]]:
+        """Yield the rows of `take(columns)` a few at a time, each block with its place."""
+
+    @abstractmethod
+    def cross(self, left: Indices, right: Indices) -> Floats:
+        """Return Z[:, left]ᵀ Z[:, right]."""
+
+    @abstractmethod
+    def count_entries(self, columns: Indices) -> int:
+        """Return the number of values stored for these columns."""
+
+    def gram(self, columns: Indices) -> Floats:
+        """Return an array whose upper triangle is that of Z[:, columns]ᵀ Z[:, columns]."""
+        gram = np.zeros((len(columns), len(columns)), order="F")
+        for _, block in self.row_blocks(columns):
+            gram = blas.dsyrk(1.0, block, beta=1.0, c=gram, trans=1, overwrite_c=True)
+        return gram
+
+    def _row_slices(self, width: int) -> Iterator[slice]:
+        height = max(_BLOCK_ENTRIES // max(width, 1), min(256, self.shape[0] // 8 + 1))
+        return (slice(start, start + height) for start in range(0, self.shape[0], height))
+
+
+class DenseDesign(Design):
+    """Reads a float32 or float64 array where it lies."""
+
+    def __init__(self, X: np.ndarray, root_weights: Floats, means: Floats, scales: Floats) -> None:
+        self._X = X
+        self._factors = reciprocal(scales)
+        self.shape, self.n_entries = X.shape, X.size
+        self.root_weights, self.means, self.scales = root_weights, means, scales
+
+    @classmethod
+    def standardise(cls, X: np.ndarray, weights: Floats, centre: bool) -> "DenseDesign":
+        if not (X.flags.c_contiguous or X.flags.f_contiguous):
+            X = np.asfortranarray(X)
+        means, variances = np.zeros(X.shape[1]), np.empty(X.shape[1])
+        if centre:
+            # Measured from one of its own values, a constant column has its exact mean.
+            origin = X[weights.argmax()].astype(np.float64)
+            _columns.weighted_sums(X, origin, weights, False, means)
+            means += origin
+        _columns.weighted_sums(X, means, weights, True, variances)
+        scales = np.sqrt(variances)
+        scales[scales <= _RESOLUTION * np.abs(means)] = 0
+        return cls(X, np.sqrt(weights), means, scales)
+
+    @classmethod
+    def wrap(cls, Z: Floats) -> "DenseDesign":
+        """Use a contiguous matrix as it is."""
+        return cls(Z, np.ones(len(Z)), np.zeros(Z.shape[1]), np.ones(Z.shape[1]))
+
+    def correlate(self, vector: Floats) -> Floats:
+        sums = np.empty(self.shape[1])
+        _columns.weighted_sums(self._X, self.means, self.root_weights * vector, False, sums)
+        return sums * self._factors
+
+    def combine(self, columns: Indices, coef: Floats) -> Floats:
+        total = np.zeros(self.shape[0])
+        _columns.add_columns(self._X, columns, self.means, coef * self._factors[columns], total)
+        return total * self.root_weights
+
+    def take(self, columns: Indices) -> Floats:
+        return self._gather(slice(None), columns)
+
+    def row_blocks(self, columns: Indices) -> Iterator[tuple[slice, Floats]]:
+        return ((rows, self._gather(rows, columns)) for rows in self._row_slices(len(columns)))
+
+    def cross(self, left: Indices, right: Indices) -> Floats:
+        product = np.zeros((len(left), len(right)), order="F")
+        for rows, block in self.row_blocks(right):
+            product = blas.dgemm(
+                1.0, self._gather(rows, left), block, 1.0, product, trans_a=1, overwrite_c=True
+            )
+        return product
+
+    def count_entries(self, columns: Indices) -> int:
+        return self.shape[0] * len(columns)
+
+    def _gather(self, rows: slice, columns: Indices) -> Floats:
+        X = self._X[rows]
+        block = np.empty((len(X), len(columns)), order="F")
+        _columns.gather(X, columns, self.means, self.root_weights[rows], self._factors, block)
+        return block
+
+
+class SparseDesign(Design):
+    """Holds Z as `stored` − √w `shifts`ᵀ, where `stored` has the pattern of X."""
+
+    def __init__(self, X: Matrix, weights: Floats, centre: bool) -> None:
+        by_columns = X.tocsc()
+        data = by_columns.data.astype(np.float64, copy=by_columns is X)
+        pattern = by_columns.indices, by_columns.indptr
+        self.shape, self.n_entries = X.shape, X.nnz
+        self.root_weights = np.sqrt(weights)
+        self.means, self.scales, self.shifts = (np.empty(X.shape[1]) for _ in range(3))
+        _columns.standardise_sparse(
+            data, *pattern, weights, centre, _RESOLUTION, self.means, self.scales, self.shifts
+        )
+        self.stored = sparse.csc_array((data, *pattern), shape=X.shape)
+
+    def correlate(self, vector: Floats) -> Floats:
+        return self.stored.T @ vector - self.shifts * dot(self.root_weights, vector)
+
+    def combine(self, columns: Indices, coef: Floats) -> Floats:
+        shift = dot(self.shifts[columns], coef)
+        if 2 * self.count_entries(columns) < self.n_entries:
+            return self.stored[:, columns] @ coef - shift * self.root_weights
+        return self.stored @ np.bincount(columns, coef, self.shape[1]) - shift * self.root_weights
+
+    def take(self, columns: Indices) -> Floats:
+        return self._densify(self.stored[:, columns], slice(None), columns)
+
+    def row_blocks(self, columns: Indices) -> Iterator[tuple[slice, Floats]]:
+        by_rows = self.stored[:, columns].tocsr()
+        for rows in self._row_slices(len(columns)):
+            yield rows, self._densify(by_rows[rows], rows, columns)
+
+    def cross(self, left: Indices, right: Indices) -> Floats:
+        product = (self.stored[:, left].T @ self.stored[:, right]).toarray(order="F")
+        return _subtract_outer(product, self.shifts[left], self.shifts[right])
+
+    def gram(self, columns: Indices) -> Floats:
+        if self.count_entries(columns) > 0.05 * self.shape[0] * len(columns):
+            return super().gram(columns)
+        return self.cross(columns, columns)
+
+    def count_entries(self, columns: Indices) -> int:
+        return int((self.stored.indptr[columns + 1] - self.stored.indptr[columns]).sum())
+
+    def _densify(self, part: Matrix, rows: slice, columns: Indices) -> Floats:
+        block = part.toarray(order="F")
+        return _subtract_outer(block, self.root_weights[rows], self.shifts[columns])
+
+
+def dot(left: Floats, right: Floats) -> float:
+    """Return an inner product without waking BLAS threads."""
+    return float(np.einsum("i,i", left, right))
+
+
+def reciprocal(scales: Floats) -> Floats:
+    """Return 1 / scales, and 0 where a scale is 0."""
+    return 1 / np.where(scales > 0, scales, np.inf)
+
+
+def largest(scores: Floats, count: int) -> Indices:
+    """Return the places of the `count` largest scores, in increasing order of place."""
+    if count >= len(scores):
+        return np.arange(len(scores))
+    return np.sort(np.argpartition(-scores, count)[:count])
+
+
+def _subtract_outer(matrix: Floats, left: Floats, right: Floats) -> Floats:
+    return blas.dger(-1.0, left, right, a=matrix, overwrite_a=True) if matrix.size else matrix

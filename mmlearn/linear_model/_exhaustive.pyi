@@ -1,0 +1,3 @@
+from mmlearn._common.typing import Floats, Indices
+
+def best_subset(A: Floats, y: Floats, n_forced: int, budget: int, positive: bool) -> Indices: ...

@@ -1,0 +1,143 @@
+"""What L0Regression and L0RegressionCV share: parameters, the path over sizes, and results."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from mmlearn._common import params
+from mmlearn._common.typing import Data, Floats, Indices, Mask, Matrix, Seed
+from mmlearn._engine import Control, Result, track
+from mmlearn.linear_model._base import LinearRegressor
+from mmlearn.linear_model._l0_pool import NO_COLUMNS, Subset, SubsetRegression
+from mmlearn.linear_model._l0_search import SubsetSearch
+from mmlearn.linear_model._least_squares import LinearFit, standardise
+
+MEASURE = "relative change"
+
+
+@dataclass(frozen=True)
+class SubsetFitter:
+    """The parameters of an estimator, checked against the data's columns."""
+
+    search: SubsetSearch
+    forced: Mask
+    l2: float
+    positive: bool
+    fit_intercept: bool
+    max_memory: float
+
+    def fit_sizes(
+        self,
+        X: Matrix,
+        y: Floats,
+        weights: Floats,
+        sizes: Sequence[int],
+        warm: Indices = NO_COLUMNS,
+    ) -> list[Result[LinearFit]]:
+        """Fit each size in turn, starting from the subset of the size before."""
+        data = standardise(X, y, weights, self.fit_intercept)
+        total_weight, n_forced = float(weights.sum()), int(self.forced.sum())
+        root_l2 = math.sqrt(self.l2) / math.sqrt(total_weight)
+        regression = SubsetRegression.of(data, root_l2, self.forced, self.positive)
+        regression.check_memory(max(sizes) - n_forced, self.max_memory)
+        unit = total_weight * data.y_scale**2
+
+        def fit_size(size: int) -> Result[LinearFit]:
+            nonlocal warm
+            run: Result = self.search.run(regression, size - n_forced, warm)
+            subset: Subset = run.state
+            warm = subset.columns
+            fit = data.restore(subset.columns, subset.coef * regression.shrink[subset.columns])
+            return replace(run, state=fit, objective=unit * subset.loss, history=unit * run.history)
+
+        return [fit_size(sizes[0])] if len(sizes) == 1 else track(fit_size, sizes, "size")
+
+
+class SubsetRegressor(LinearRegressor):
+    """A regressor that selects features."""
+
+    # SelectFromModel keeps every nonzero coefficient only for estimators that carry this mark.
+    # Without it, the default threshold would drop the smaller half of the chosen features.
+    penalty: ClassVar[str] = "l1"
+
+    _shared_rules: ClassVar[params.Rules] = {
+        "l2": params.NONNEGATIVE,
+        "always_include": params.NONE | params.ARRAY_LIKE,
+        "positive": params.BOOLEAN,
+        "fit_intercept": params.BOOLEAN,
+        "solver": params.one_of("auto", "proximal_distance"),
+        "n_init": params.integer(1),
+        "tol": params.real(at_least=0, below=1),
+        "max_iter": params.integer(1),
+        "max_memory": params.MAX_MEMORY,
+        "n_jobs": params.N_JOBS,
+        "random_state": params.RANDOM_STATE,
+        "verbose": params.VERBOSE,
+    }
+
+    l2: float
+    always_include: Data
+    positive: bool
+    fit_intercept: bool
+    solver: str
+    n_init: int
+    tol: float
+    max_iter: int
+    max_memory: float
+    n_jobs: int | None
+    random_state: Seed
+
+    def _make_fitter(self) -> SubsetFitter:
+        seeds = check_random_state(self.random_state).randint(2**31 - 1, size=self.n_init)
+        search = SubsetSearch(self.solver, Control(self.tol, self.max_iter), seeds, self.n_jobs)
+        forced = self._find_forced()
+        return SubsetFitter(
+            search, forced, self.l2, self.positive, self.fit_intercept, self.max_memory
+        )
+
+    def _find_forced(self) -> Mask:
+        """Turn the positions, names or mask in `always_include` into a mask."""
+        n_features = self.n_features_in_
+        given = np.array([] if self.always_include is None else list(self.always_include))
+        if given.dtype == bool and given.shape == (n_features,):
+            return given
+        if given.ndim == 1 and given.dtype.kind == "U":
+            names = getattr(self, "feature_names_in_", np.full(n_features, None))
+            if unknown := sorted(set(given.tolist()) - set(names)):
+                raise ValueError(f"always_include names columns that X does not have: {unknown}.")
+            return np.isin(names, given)
+        forced = np.isin(np.arange(n_features), given)
+        are_positions = given.dtype.kind in "iu" and forced.sum() == len(np.unique(given))
+        if given.ndim != 1 or (len(given) and not are_positions):
+            raise ValueError(
+                f"always_include must hold column positions from 0 to {n_features - 1}, column "
+                f"names, or {n_features} booleans. Got {self.always_include!r} instead."
+            )
+        return forced
+
+    def _check_sizes(self, sizes: Data, forced: Mask) -> list[int]:
+        """Return numbers of features, distinct and rising, none above the number that X has."""
+        given = np.asarray(sizes)
+        if given.ndim != 1 or not len(given) or given.dtype.kind not in "iu" or given.min() < 0:
+            raise ValueError(f"n_nonzero_coefs must list nonnegative integers. Got {sizes!r}.")
+        if given.min() < forced.sum():
+            raise ValueError(
+                f"always_include has {forced.sum()} features, more than "
+                f"n_nonzero_coefs={given.min()}, which counts them."
+            )
+        if given.max() > len(forced):
+            warnings.warn(
+                f"n_nonzero_coefs={given.max()} is more than the {len(forced)} features of X, so "
+                "all of them may be used.",
+                stacklevel=2,
+            )
+        return sorted({min(size, len(forced)) for size in given.tolist()})
+
+    def _store(self, fit: LinearFit) -> None:
+        self.coef_, self.intercept_ = fit.dense(self.n_features_in_), fit.intercept
+        self.support_ = self.coef_ != 0

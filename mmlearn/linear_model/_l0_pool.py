@@ -1,0 +1,179 @@
+"""Best subset regression on standardised data, and dense pools of its most promising columns.
+
+    minimise  ‖target − Z diag(shrink) b‖² + Σ ridgeⱼ bⱼ²
+
+with at most `budget` nonzeros outside the forced columns. The ridge penalty is folded into the
+standardisation: shrinkⱼ² + ridgeⱼ = 1, so the Gram matrix keeps a unit diagonal.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas
+
+from mmlearn._common.memory import check_memory
+from mmlearn._common.typing import Floats, Indices, Mask
+from mmlearn.linear_model._compress import dense_bytes, dense_form
+from mmlearn.linear_model._design import DenseDesign, Design, dot, largest
+from mmlearn.linear_model._least_squares import LeastSquares
+from mmlearn.linear_model._swaps import DEPENDENT, EXACT, Swaps
+
+NO_COLUMNS = np.zeros(0, dtype=np.intp)
+
+_POOL_ENTRIES = 10**6
+_LEAST_CANDIDATES = 400
+# One scan prices at most this many swaps, this many at a time.
+_SCAN_SWAPS, _SCAN_BATCH = 10**7, 2**17
+
+
+@dataclass(frozen=True)
+class Subset:
+    """Columns in increasing order, their least squares coefficients, and the loss."""
+
+    columns: Indices
+    coef: Floats
+    loss: float
+
+    @classmethod
+    def empty(cls, target: Floats) -> "Subset":
+        return cls(NO_COLUMNS, np.zeros(0), dot(target, target))
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The problem restricted to some columns, as a small dense one with the same loss."""
+
+    columns: Indices
+    matrix: Floats
+    target: Floats
+    ridge: Floats
+    forced: Mask
+    positive: bool
+
+    def begin(self, budget: int, places: Indices) -> Swaps:
+        """Start a search from the forced columns, and as many of those at `places` as fit."""
+        swaps = Swaps(self.matrix, self.target, self.ridge, self.forced, budget, self.positive)
+        for place in (*np.flatnonzero(self.forced), *places):
+            swaps.insert(place)
+        return swaps
+
+    def locate(self, subset: Subset) -> Indices:
+        return np.searchsorted(self.columns, subset.columns)
+
+    def stack_ridge(self, places: Indices) -> tuple[Floats, Floats]:
+        """Return some columns and the target, with the ridge penalty as extra rows."""
+        if not self.ridge.any():
+            return self.matrix[:, places], self.target
+        matrix = np.vstack([self.matrix[:, places], np.diag(np.sqrt(self.ridge[places]))])
+        return matrix, np.pad(self.target, (0, len(places)))
+
+    def refit(self, places: Indices) -> Subset:
+        """Solve afresh on independent columns, leaving out those that an exact fit can spare."""
+        if not len(places):
+            return Subset.empty(self.target)
+        places = np.sort(places)
+        matrix, target = self.stack_ridge(places)
+        coef = linalg.lstsq(matrix, target, lapack_driver="gelsy", check_finite=False)[0]
+        residual = target - blas.dgemv(1.0, matrix, coef)
+        loss = dot(residual, residual)
+        needed = coef**2 > EXACT if loss <= EXACT else coef != 0
+        if self.positive:
+            needed &= coef > 0
+        return (
+            Subset(self.columns[places], coef, loss) if needed.all() else self.refit(places[needed])
+        )
+
+    def as_regression(self) -> "SubsetRegression":
+        design, ones = DenseDesign.wrap(self.matrix), np.ones(len(self.columns))
+        return SubsetRegression(design, self.target, ones, self.ridge, self.forced, self.positive)
+
+
+@dataclass(frozen=True)
+class SubsetRegression:
+    """The whole problem, for any budget."""
+
+    design: Design
+    target: Floats
+    shrink: Floats
+    ridge: Floats
+    forced: Mask
+    positive: bool
+
+    @classmethod
+    def of(
+        cls, data: LeastSquares, root_l2: float, forced: Mask, positive: bool
+    ) -> "SubsetRegression":
+        """Add (root_l2 ‖coef‖)² to the mean squared error of `data`."""
+        scales = data.design.scales
+        lengths = np.where(scales > 0, np.hypot(scales, root_l2), np.inf)
+        ridge = (root_l2 / lengths) ** 2
+        return cls(data.design, data.target, scales / lengths, ridge, forced, positive)
+
+    def pool_width(self, budget: int) -> int:
+        n_rows, n_columns = self.design.shape
+        if min(n_rows, n_columns) * n_columns <= _POOL_ENTRIES:
+            return n_columns
+        least = 2 * budget + int(self.forced.sum()) + _LEAST_CANDIDATES
+        return min(max(least, _POOL_ENTRIES // n_rows), n_columns)
+
+    def check_memory(self, budget: int, max_memory: float) -> None:
+        width, size = self.pool_width(budget), budget + int(self.forced.sum())
+        n_bytes = dense_bytes(self.design.shape[0], width) + 16 * size * (width + size)
+        job = f"A search for {size} features among {width} candidates"
+        check_memory(n_bytes, max_memory, job, "Ask for fewer features")
+
+    def pool(self, columns: Indices) -> Pool:
+        matrix, target = dense_form(self.design, columns, self.target)
+        matrix *= self.shrink[columns]
+        ridge, forced = self.ridge[columns], self.forced[columns]
+        return Pool(columns, matrix, target, ridge, forced, self.positive)
+
+    @cached_property
+    def whole_pool(self) -> Pool:
+        return self.pool(np.arange(self.design.shape[1]))
+
+    def pool_around(self, subset: Subset, budget: int) -> Pool:
+        """Pool the subset, the forced columns, and the columns that offer the best moves."""
+        width = self.pool_width(budget)
+        if width == self.design.shape[1]:
+            return self.whole_pool
+        scores = self._price_moves(subset, budget, width)
+        scores[subset.columns] = scores[self.forced] = np.inf
+        return self.pool(largest(scores, width))
+
+    def residual(self, columns: Indices, coef: Floats) -> Floats:
+        return self.target - self.design.combine(columns, coef * self.shrink[columns])
+
+    def _price_moves(self, subset: Subset, budget: int, width: int) -> Floats:
+        """Return what each column would gain by its best swap, or by joining if there is room."""
+        products = self.design.correlate(self.residual(subset.columns, subset.coef)) * self.shrink
+        promise = products if self.positive else np.abs(products)
+        leavers = ~self.forced[subset.columns]
+        if not leavers.any():
+            return promise
+
+        gram = self._cross(subset.columns, subset.columns) + np.diag(self.ridge[subset.columns])
+        inverse = linalg.inv(gram + DEPENDENT * np.eye(len(gram)))
+        pivots, coef = inverse.diagonal()[leavers, None], subset.coef[leavers, None]
+        candidates = largest(promise, max(_SCAN_SWAPS // len(gram), 2 * width))
+        scores = np.full(len(products), -np.inf)
+        for batch in np.array_split(candidates, len(candidates) * len(gram) // _SCAN_BATCH + 1):
+            cross = self._cross(subset.columns, batch)
+            multiples = blas.dgemm(1.0, inverse, cross)
+            distances = 1 - np.einsum("ij,ij->j", cross, multiples)
+            if leavers.sum() < budget:
+                scores[batch] = self._gain(products[batch], distances)
+            else:
+                shares = multiples[leavers] / pivots
+                gains = self._gain(products[batch] + coef * shares, distances + pivots * shares**2)
+                scores[batch] = (gains - coef**2 / pivots).max(axis=0)
+        return scores
+
+    def _gain(self, products: Floats, distances: Floats) -> Floats:
+        useful = (distances > DEPENDENT) & ((products > 0) | (not self.positive))
+        return products**2 / np.where(useful, distances, np.inf)
+
+    def _cross(self, left: Indices, right: Indices) -> Floats:
+        return self.design.cross(left, right) * self.shrink[left, None] * self.shrink[right]

@@ -1,0 +1,170 @@
+"""The search for the best subset: exhaustive if that is quick, or else swaps from many starts."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mmlearn._common.typing import Indices
+from mmlearn._engine import Control, Point, Result, iterate, run_tasks
+from mmlearn._engine.tasks import raise_if_cancelled
+from mmlearn.linear_model._exhaustive import best_subset
+from mmlearn.linear_model._l0_distance import SparseDistance
+from mmlearn.linear_model._l0_pool import NO_COLUMNS, Pool, Subset, SubsetRegression
+from mmlearn.linear_model._swaps import EXACT, Swaps
+
+# Limits on an exhaustive search, in entries read and in entries held.
+_EXHAUSTIVE_WORK, _EXHAUSTIVE_MEMORY = 2e8, 4e6
+# The entries that a kernel may read before it lets Python see an interrupt.
+_WORK_PER_CALL = 10**8
+# A start ends after this many kicks in a row that found nothing better.
+_KICKS = 8
+
+
+@dataclass(frozen=True)
+class SubsetSearch:
+    """The settings of a search. It has one start for each of `seeds`."""
+
+    solver: str
+    control: Control
+    seeds: Indices
+    n_jobs: int | None
+
+    def run(self, regression: SubsetRegression, budget: int, warm: Indices) -> Result[Subset]:
+        """Search for `budget` free columns. The columns `warm` join the first start."""
+        if self.solver == "proximal_distance":
+            return self._follow_paper(regression, budget)
+        descent = _Descent(regression, budget, self.control.tol)
+        runs = [iterate(descent, descent.begin(warm), self.control, _relative_gain)]
+        if runs[0].converged and runs[0].objective > EXACT and budget > 0:
+            subset = runs[0].state
+            rival = self._challenge(descent.pool_around(subset), subset, budget)
+            if rival.loss < subset.loss * (1 - self.control.tol):
+                control = replace(self.control, max_iter=self.control.max_iter - runs[0].n_iter + 1)
+                runs.append(iterate(descent, rival, control, _relative_gain))
+        history = np.concatenate([run.history for run in runs])
+        return replace(runs[-1], history=history, n_iter=len(history) - 1)
+
+    def _challenge(self, pool: Pool, subset: Subset, budget: int) -> Subset:
+        """Return the best subset of the pool that exhaustion, or else any of the starts, finds."""
+        if _is_exhaustible(pool, budget):
+            order = np.argsort(~pool.forced, kind="stable")
+            n_forced = int(pool.forced.sum())
+            places = order[best_subset(*pool.stack_ridge(order), n_forced, budget, pool.positive)]
+            return pool.refit(places)
+        task = partial(_run_start, pool, subset, budget, self.control)
+        rivals = run_tasks(task, enumerate(self.seeds), self.n_jobs, "start")
+        return min(rivals, key=lambda rival: rival.loss)
+
+    def _follow_paper(self, regression: SubsetRegression, budget: int) -> Result[Subset]:
+        """Run the proximal distance iteration, and fit the columns that it keeps."""
+        run: Result[Any] = SparseDistance(regression, budget, 100).solve(self.control, 1.2)
+        columns = np.flatnonzero(run.state.anchor)
+        if not len(columns):
+            return replace(run, state=Subset.empty(regression.target))
+        pool = regression.pool(columns)
+        swaps = _settle(pool, pool.begin(budget, NO_COLUMNS), self.control.tol)
+        return replace(run, state=pool.refit(swaps.support()), history=2 * run.history)
+
+
+class _Descent:
+    """Each step pools the most promising columns, and swaps until no swap in the pool gains."""
+
+    def __init__(self, regression: SubsetRegression, budget: int, tol: float) -> None:
+        self._regression, self._budget, self._tol = regression, budget, tol
+        self._last_pool: tuple[bytes, Pool] | None = None
+
+    def begin(self, warm: Indices) -> Subset:
+        columns = np.union1d(warm, np.flatnonzero(self._regression.forced))
+        if not len(columns):
+            return Subset.empty(self._regression.target)
+        pool = self._regression.pool(columns)
+        return pool.refit(pool.begin(self._budget, np.searchsorted(columns, warm)).support())
+
+    def pool_around(self, subset: Subset) -> Pool:
+        key = subset.columns.tobytes()
+        if self._last_pool is None or self._last_pool[0] != key:
+            self._last_pool = key, self._regression.pool_around(subset, self._budget)
+        return self._last_pool[1]
+
+    def step(self, subset: Subset) -> Subset:
+        pool = self.pool_around(subset)
+        swaps = _settle(pool, pool.begin(self._budget, pool.locate(subset)), self._tol)
+        found = pool.refit(swaps.support())
+        # A column that gains less than rounding is still one of those asked for.
+        grew = len(found.columns) > len(subset.columns) and found.loss < subset.loss * (1 + 1e-13)
+        is_new = not np.array_equal(found.columns, subset.columns)
+        return found if grew or (is_new and found.loss < subset.loss) else subset
+
+    def objective(self, subset: Subset) -> float:
+        return subset.loss
+
+
+class _Kicks:
+    """Each step bars a few members, swaps without and then with them, and keeps any gain."""
+
+    def __init__(self, pool: Pool, tol: float, random: np.random.Generator) -> None:
+        self._pool, self._tol, self._random = pool, tol, random
+
+    def step(self, swaps: Swaps) -> Swaps:
+        members = swaps.support()
+        free = self._random.permutation(members[~self._pool.forced[members]])
+        trial = swaps.copy()
+        trial.bar(free[: self._random.integers(2, 7)])
+        _settle(self._pool, trial, self._tol).reopen()
+        _settle(self._pool, trial, self._tol)
+        return trial if trial.true_loss() < swaps.true_loss() * (1 - 1e-9) else swaps
+
+    def objective(self, swaps: Swaps) -> float:
+        return swaps.true_loss()
+
+
+def _run_start(
+    pool: Pool, subset: Subset, budget: int, control: Control, start: tuple[int, int]
+) -> Subset:
+    """Begin at the incumbent, at the proximal distance solution, or at random, and improve."""
+    number, random = start[0], np.random.default_rng(start[1])
+    if number == 0:
+        places = pool.locate(subset)
+    elif number == 1:
+        rough = SparseDistance(pool.as_regression(), budget, 4).solve(Control(1e-2, 30), 1.5)
+        places = np.flatnonzero(rough.state.anchor)
+    else:
+        places = random.permutation(len(pool.columns))[:budget]
+    swaps = _settle(pool, pool.begin(budget, places), control.tol)
+    until_idle = replace(control, tol=EXACT, patience=_KICKS)
+    run = iterate(_Kicks(pool, control.tol, random), swaps, until_idle, lambda _, at: at.objective)
+    return pool.refit(run.state.support())
+
+
+def _settle(pool: Pool, swaps: Swaps, tol: float) -> Swaps:
+    """Move until no move gains. The bound on moves guards against cycles caused by rounding."""
+    max_moves = 20 * min(pool.matrix.shape) + 100
+    batch = min(_WORK_PER_CALL // pool.matrix.size + 1, max_moves)
+    for _ in range(0, max_moves, batch):
+        if swaps.improve(tol, batch):
+            break
+        raise_if_cancelled()
+    return swaps
+
+
+def _is_exhaustible(pool: Pool, budget: int) -> bool:
+    n_rows, width = pool.matrix.shape
+    n_rows += width * bool(pool.ridge.any())
+    n_forced = int(pool.forced.sum())
+    if (budget + n_forced + 1) * width * n_rows > _EXHAUSTIVE_MEMORY:
+        return False
+    n_free = width - n_forced
+    if pool.positive:
+        visits = 2**n_forced * sum(math.comb(n_free + 1, size) for size in range(budget + 1))
+    else:
+        visits = math.comb(n_free + 2, budget)
+    return visits * n_rows <= _EXHAUSTIVE_WORK
+
+
+def _relative_gain(previous: Point[Subset] | None, current: Point[Subset]) -> float:
+    if previous is None:
+        return math.inf
+    return 1 - current.objective / previous.objective if current.objective > EXACT else 0.0

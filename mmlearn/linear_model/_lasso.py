@@ -1,0 +1,186 @@
+"""The lasso at one alpha."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+import sklearn
+from scipy import sparse
+from sklearn.base import MultiOutputMixin
+from sklearn.utils import metadata_routing
+from sklearn.utils.validation import check_is_fitted
+
+from mmlearn._common import params
+from mmlearn._common.data import check_sample_weight
+from mmlearn._common.estimator import fit_method
+from mmlearn._common.typing import Data, Floats, Matrix, Seed
+from mmlearn._engine import Result, run_tasks
+from mmlearn.linear_model._lasso_base import LassoRegressor
+from mmlearn.linear_model._lasso_fit import LassoFit, check_gram
+from mmlearn.linear_model._least_squares import LeastSquares, standardise_design
+
+
+class Lasso(MultiOutputMixin, LassoRegressor):
+    """Least squares with an ℓ1 penalty: a drop-in for scikit-learn's ``Lasso``.
+
+    Minimises, for each target, ::
+
+        mean((y - X @ coef - intercept)**2) / 2 + alpha * sum(penalty_weights * abs(coef))
+
+    Read more in :doc:`/models/regression` and :doc:`/switching/lasso`.
+
+    Parameters
+    ----------
+    alpha : float, default=1.0
+        The strength of the penalty. Zero gives least squares.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is not penalised.
+    precompute : bool, "auto" or array-like of shape (n_features, n_features), default=False
+        Affects only the time. Tall data are reduced through their Gram matrix when that is likely
+        to pay, and with True whenever it is smaller than they are. An array is taken as the Gram
+        matrix of the centred X, and checked.
+    copy_X : bool, default=True
+        Accepted for compatibility. X is never changed.
+    max_iter : int, default=1000
+        The most working sets to solve.
+    tol : float, default=1e-4
+        The duality gap at which to stop, relative to the objective.
+    warm_start : bool, default=False
+        Whether to start from the previous ``coef_``.
+    positive : bool, default=False
+        Whether coefficients must be nonnegative.
+    random_state : int or RandomState, default=None
+        Accepted for compatibility. Nothing is random.
+    selection : {"cyclic", "random"}, default="cyclic"
+        Accepted for compatibility. It only picks an algorithm in scikit-learn.
+    penalty_weights : array-like of shape (n_features,), default=None
+        A nonnegative factor on each feature's penalty, used as given. Zero leaves a feature
+        unpenalised. None means ones.
+    verbose : int, default=0
+        Whether to print progress.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+        The coefficients, in float32 if X was.
+    sparse_coef_ : sparse matrix of shape (n_targets, n_features)
+        The same in CSR format.
+    intercept_ : float or ndarray of shape (n_targets,)
+        The intercept.
+    dual_gap_ : float or ndarray of shape (n_targets,)
+        A bound on how far the objective is above its minimum.
+    objective_ : float or ndarray of shape (n_targets,)
+        The objective at the solution.
+    objective_history_ : ndarray of shape (n_iter_ + 1,), or a list with one for each target
+        The objective at the start and after each iteration.
+    n_iter_ : int or list of int
+        The number of working sets solved.
+    converged_ : bool
+        Whether the gap met ``tol`` for every target.
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they were all strings.
+
+    See Also
+    --------
+    LassoCV : Chooses alpha by cross-validation.
+    lasso_path : Solves at many alphas.
+    L0Regression : Selects a given number of features, and does not shrink them.
+
+    Examples
+    --------
+    >>> from mmlearn.linear_model import Lasso
+    >>> X, y = [[0, 1], [1, 0], [2, 0], [3, 1]], [0, 2, 4, 6]
+    >>> Lasso(alpha=0.5).fit(X, y).coef_
+    array([1.6, 0. ])
+    >>> Lasso(alpha=0.5, penalty_weights=[0, 1]).fit(X, y).coef_
+    array([2., 0.])
+    """
+
+    __metadata_request__fit: ClassVar = {"check_input": metadata_routing.UNUSED}
+
+    _rules: ClassVar[params.Rules] = {
+        "alpha": params.NONNEGATIVE,
+        "warm_start": params.BOOLEAN,
+        **LassoRegressor._shared_rules,
+    }
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        precompute: Data = False,
+        copy_X: bool = True,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Seed = None,
+        selection: str = "cyclic",
+        penalty_weights: Data = None,
+        verbose: int = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.positive = positive
+        self.random_state = random_state
+        self.selection = selection
+        self.penalty_weights = penalty_weights
+        self.verbose = verbose
+
+    @fit_method
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, check_input: bool = True) -> Self:
+        """Fit the coefficients.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The training rows.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The targets, each fitted separately.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weights of the mean. An integer weight counts as that many copies of the row.
+        check_input : bool, default=True
+            Accepted for compatibility. Input is always checked.
+
+        Returns
+        -------
+        self : Lasso
+            The fitted estimator.
+        """
+        X, y = self._check_Xy(X, y, multi_output=True)
+        weights = check_sample_weight(sample_weight, len(y))
+        fitter = self._make_fitter()
+        design = standardise_design(X, weights, self.fit_intercept)
+        gram = check_gram(self.precompute, design)
+        targets = y.reshape(len(y), -1).T
+        starts = self._warm_starts(len(targets))
+
+        def fit_target(index: int) -> Result[LassoFit]:
+            data = LeastSquares.of(design, targets[index], weights, self.fit_intercept)
+            (run,) = fitter.fit_alphas(data, [self.alpha], starts[index], gram)
+            return self._finish(run, data, self.alpha * fitter.penalty_weights, X.dtype)
+
+        runs = run_tasks(fit_target, range(len(targets)), 1, "target")
+        self._store(runs, X.dtype, flat=y.ndim == 1)
+        return self
+
+    @property
+    def sparse_coef_(self) -> Matrix:
+        """The coefficients in CSR format, with a row for each target."""
+        check_is_fitted(self)
+        wants_array = sklearn.get_config().get("sparse_interface") == "sparray"
+        return (sparse.csr_array if wants_array else sparse.csr_matrix)(np.atleast_2d(self.coef_))
+
+    def _warm_starts(self, n_targets: int) -> list[Floats | None]:
+        if self.warm_start and hasattr(self, "coef_"):
+            previous = np.atleast_2d(self.coef_).astype(float)
+            if previous.shape == (n_targets, self.n_features_in_):
+                return list(previous)
+        return [None] * n_targets

@@ -1,0 +1,78 @@
+"""What Lasso and LassoCV share: parameters, and results in the precision of the data."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from mmlearn._common import params
+from mmlearn._common.typing import Data, Floats
+from mmlearn._engine import Result
+from mmlearn.linear_model._base import LinearRegressor
+from mmlearn.linear_model._design import dot
+from mmlearn.linear_model._lasso_fit import MEASURE, LassoFit, LassoFitter, check_penalty_weights
+from mmlearn.linear_model._lasso_path import SOLVER_RULES, lasso_path
+from mmlearn.linear_model._least_squares import LeastSquares
+
+
+class LassoRegressor(LinearRegressor):
+    """A regressor that ends its fit with the lasso at one alpha."""
+
+    _shared_rules: ClassVar[params.Rules] = {**SOLVER_RULES, "fit_intercept": params.BOOLEAN}
+
+    path = staticmethod(lasso_path)
+
+    fit_intercept: bool
+    penalty_weights: Data
+    positive: bool
+    precompute: Data
+    tol: float
+    max_iter: int
+
+    def _make_fitter(self) -> LassoFitter:
+        weights = check_penalty_weights(self.penalty_weights, self.n_features_in_)
+        return LassoFitter.of(weights, self.positive, self.tol, self.max_iter, self.precompute)
+
+    def _finish(
+        self, run: Result[LassoFit], data: LeastSquares, penalties: Floats, dtype: np.dtype
+    ) -> Result[LassoFit]:
+        """Round a fit to `dtype`, and add what that costs to its objective and its gap."""
+        if dtype == np.float64:
+            return run
+        fit = run.state
+        with np.errstate(over="ignore"):
+            coef = fit.coef.astype(dtype).astype(float)
+            best_intercept = data.y_mean - dot(data.design.means[fit.columns], coef)
+            intercept = float(dtype.type(best_intercept))
+        if not np.isfinite(intercept):
+            raise ValueError("The coefficients are too large for float32. Pass X as float64.")
+        standard = coef * data.design.scales[fit.columns] / data.y_scale
+        residual = data.y_scale * (data.target - data.design.combine(fit.columns, standard))
+        objective = (dot(residual, residual) + (intercept - best_intercept) ** 2) / 2
+        objective += dot(penalties[fit.columns], np.abs(coef))
+        cost = max(objective - run.objective, 0)
+        if cost > max(self.tol, 1e-4) * objective + 1e-10 * data.y_scale**2:
+            warnings.warn(
+                f"Rounding the solution to float32 raises the objective from {run.objective:.6g} "
+                f"to {objective:.6g}. Pass X as float64.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        fit = LassoFit(fit.columns, coef, intercept, fit.gap + cost)
+        return replace(run, state=fit, objective=objective)
+
+    def _store(self, runs: Sequence[Result[LassoFit]], dtype: np.dtype, flat: bool) -> None:
+        """Store one run for each target. `flat` says that y had one dimension."""
+        coef = np.array([run.state.dense(self.n_features_in_) for run in runs], dtype=dtype)
+        intercept = np.array([run.state.intercept for run in runs], dtype=dtype)
+        with np.errstate(over="ignore"):
+            gap = np.array([run.state.gap for run in runs], dtype=dtype)
+        self.coef_ = coef[0] if len(runs) == 1 else coef
+        self.dual_gap_: Any = gap[0] if len(runs) == 1 else gap
+        self.intercept_ = (intercept[0] if flat else intercept) if self.fit_intercept else 0.0
+        self._record(runs, MEASURE)
+        if len(runs) > 1:
+            self.n_iter_ = self.n_iter_.tolist()

@@ -1,0 +1,193 @@
+"""The lasso, with alpha chosen by cross-validation."""
+
+from functools import partial
+from typing import Any, ClassVar, Self
+
+from mmlearn._common import params
+from mmlearn._common.data import check_sample_weight
+from mmlearn._common.estimator import fit_method
+from mmlearn._common.typing import Data, Floats, Matrix, Seed
+from mmlearn._engine import Result
+from mmlearn.linear_model._cross_validation import PathValidationMixin
+from mmlearn.linear_model._lasso_base import LassoRegressor
+from mmlearn.linear_model._lasso_fit import MEASURE, LassoFit, LassoFitter, check_gram
+from mmlearn.linear_model._lasso_path import GRID_RULES
+from mmlearn.linear_model._least_squares import standardise
+
+
+class LassoCV(PathValidationMixin, LassoRegressor):
+    """The lasso with alpha chosen by cross-validation: a drop-in for scikit-learn's ``LassoCV``.
+
+    Solves the objective of :class:`Lasso` along a path of alphas on each fold, picks one by the
+    mean squared error on the held-out rows, and refits on all rows.
+
+    Read more in :doc:`/models/regression` and :doc:`/switching/lasso`.
+
+    Parameters
+    ----------
+    eps : float, default=1e-3
+        The ratio of the last alpha of an automatic grid to the first, which is the least that
+        sets every penalised coefficient to zero.
+    n_alphas : int, default=100
+        The size of the grid when ``alphas`` is None, as in scikit-learn 1.6. An integer
+        ``alphas`` other than its default takes precedence.
+    alphas : int or array-like, default=100
+        The size of the grid, or the alphas themselves.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept, which is not penalised.
+    precompute : "auto", bool or array-like of shape (n_features, n_features), default="auto"
+        As in :class:`Lasso`. An array serves the refit only.
+    max_iter : int, default=1000
+        The most working sets to solve at each alpha.
+    tol : float, default=1e-4
+        The duality gap at which to stop, relative to the objective.
+    copy_X : bool, default=True
+        Accepted for compatibility. X is never changed.
+    cv : int, splitter or iterable of splits, default=None
+        The folds. None means five, unshuffled.
+    verbose : int, default=False
+        Whether to print progress.
+    n_jobs : int, default=None
+        The number of folds to run at once. It does not change the result.
+    positive : bool, default=False
+        Whether coefficients must be nonnegative.
+    random_state : int or RandomState, default=None
+        Accepted for compatibility. Nothing is random.
+    selection : {"cyclic", "random"}, default="cyclic"
+        Accepted for compatibility. It only picks an algorithm in scikit-learn.
+    penalty_weights : array-like of shape (n_features,), default=None
+        A nonnegative factor on each feature's penalty. Zero leaves a feature unpenalised.
+    rule : {"min", "1se"}, default="min"
+        "min" picks the alpha with the least mean error. "1se" picks the largest whose mean error
+        is within one standard error, over folds, of that least one.
+
+    Attributes
+    ----------
+    alpha_ : float
+        The chosen alpha.
+    alphas_ : ndarray of shape (n_alphas,)
+        The alphas tried, in decreasing order.
+    mse_path_ : ndarray of shape (n_alphas, n_folds)
+        The held-out mean squared errors.
+    coef_ : ndarray of shape (n_features,)
+        The coefficients of the refit, in float32 if X was.
+    intercept_ : float
+        Its intercept.
+    dual_gap_ : float
+        A bound on how far its objective is above the minimum.
+    objective_ : float
+        Its objective.
+    objective_history_ : ndarray of shape (n_iter_ + 1,)
+        Its objective at the start and after each iteration.
+    n_iter_ : int
+        Its number of iterations.
+    converged_ : bool
+        Whether its gap met ``tol``. A fold that stops early raises a warning of its own.
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they were all strings.
+
+    See Also
+    --------
+    Lasso : The model at one alpha.
+    L0RegressionCV : Chooses a number of features, and does not shrink them.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mmlearn.linear_model import LassoCV
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> LassoCV(rule="1se").fit(X, y).coef_.nonzero()[0]
+    array([1, 2, 3, 6, 8, 9])
+    """
+
+    _rules: ClassVar[params.Rules] = {
+        **GRID_RULES,
+        **LassoRegressor._shared_rules,
+        **PathValidationMixin._validation_rules,
+    }
+
+    def __init__(
+        self,
+        *,
+        eps: float = 1e-3,
+        n_alphas: int = 100,
+        alphas: Data = 100,
+        fit_intercept: bool = True,
+        precompute: Data = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        copy_X: bool = True,
+        cv: Any = None,
+        verbose: int = False,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Seed = None,
+        selection: str = "cyclic",
+        penalty_weights: Data = None,
+        rule: str = "min",
+    ) -> None:
+        self.eps = eps
+        self.n_alphas = n_alphas
+        self.alphas = alphas
+        self.fit_intercept = fit_intercept
+        self.precompute = precompute
+        self.max_iter = max_iter
+        self.tol = tol
+        self.copy_X = copy_X
+        self.cv = cv
+        self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.positive = positive
+        self.random_state = random_state
+        self.selection = selection
+        self.penalty_weights = penalty_weights
+        self.rule = rule
+
+    @fit_method
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: Any) -> Self:
+        """Choose alpha, and fit the coefficients.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The training rows.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weights of the rows, in fitting and in the held-out errors.
+        **params : dict
+            Metadata for the splitter, such as ``groups``, if metadata routing is enabled.
+
+        Returns
+        -------
+        self : LassoCV
+            The fitted estimator.
+        """
+        X, y = self._check_Xy(X, y)
+        weights = check_sample_weight(sample_weight, len(y))
+        folds = self._split(X, y, {"sample_weight": sample_weight, **params})
+        fitter = self._make_fitter()
+        is_default = self.alphas is None or (isinstance(self.alphas, int) and self.alphas == 100)
+        data = standardise(X, y, weights, self.fit_intercept)
+        alphas = fitter.choose_alphas(data, self.n_alphas if is_default else self.alphas, self.eps)
+        # For sparse X this is a working copy, and each fold is about to make its own.
+        del data
+
+        fit_path = partial(_fit_path, fitter, alphas, self.fit_intercept)
+        best = self._validate_path(fit_path, (X, y, weights), folds, MEASURE)
+        self.alphas_, self.alpha_ = alphas, alphas[best]
+
+        data = standardise(X, y, weights, self.fit_intercept)
+        gram = check_gram(self.precompute, data.design)
+        (run,) = fitter.fit_alphas(data, [self.alpha_], gram=gram)
+        run = self._finish(run, data, self.alpha_ * fitter.penalty_weights, X.dtype)
+        self._store([run], X.dtype, flat=True)
+        return self
+
+
+def _fit_path(
+    fitter: LassoFitter, alphas: Floats, centre: bool, X: Matrix, y: Floats, weights: Floats
+) -> list[Result[LassoFit]]:
+    return fitter.fit_alphas(standardise(X, y, weights, centre), alphas.tolist())

@@ -1,0 +1,174 @@
+"""From the user's units to the standardised lasso and back, along a sequence of alphas."""
+
+import numbers
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas
+from sklearn.utils import check_scalar
+
+from mmlearn._common.data import check_named_array
+from mmlearn._common.typing import Data, Floats
+from mmlearn._engine import Control, Result, minimize, track
+from mmlearn.linear_model._compress import compress, is_tall
+from mmlearn.linear_model._design import DenseDesign, Design, dot, reciprocal
+from mmlearn.linear_model._lasso_problem import Iterate, LassoProblem, LassoState
+from mmlearn.linear_model._least_squares import LeastSquares, LinearFit
+
+MEASURE = "relative duality gap"
+# No product of a standardised column with a residual comes near this, and it cannot overflow.
+_PROHIBITIVE = 1e100
+
+
+@dataclass(frozen=True)
+class LassoFit(LinearFit):
+    gap: float
+
+
+@dataclass(frozen=True)
+class LassoFitter:
+    """What does not change along a path. `precompute` insists on compressing tall data."""
+
+    penalty_weights: Floats
+    positive: bool
+    tol: float
+    max_iter: int
+    precompute: bool
+
+    @classmethod
+    def of(
+        cls, penalty_weights: Floats, positive: bool, tol: float, max_iter: int, precompute: Data
+    ) -> "LassoFitter":
+        """Take `precompute` as users give it."""
+        is_flag = isinstance(precompute, bool | np.bool_)
+        insist = bool(precompute) if is_flag else not isinstance(precompute, str)
+        return cls(penalty_weights, positive, tol, max_iter, insist)
+
+    def fit_alphas(
+        self,
+        data: LeastSquares,
+        alphas: Sequence[float],
+        warm: Floats | None = None,
+        gram: Floats | None = None,
+    ) -> list[Result[LassoFit]]:
+        """Solve at each alpha in turn, starting from the solution before, or from `warm`."""
+        design, target = self._choose_form(data, alphas, gram)
+        control = Control(self.tol, self.max_iter, patience=10)
+        point = self._start(data, design, target, warm)
+        unit = data.y_scale**2
+
+        def fit_alpha(alpha: float) -> Result[LassoFit]:
+            nonlocal point
+            penalties = self._penalties(data, alpha)
+            problem = LassoProblem(design, target, penalties, self.positive, self.tol)
+            run: Result[Any] = minimize(problem, problem.assess(point), control)
+            state: LassoState = run.state
+            point = state.point
+            fit = LassoFit(**vars(data.restore(point.support, point.coef)), gap=unit * state.gap)
+            return replace(
+                run, state=fit, objective=unit * run.objective, history=unit * run.history
+            )
+
+        return [fit_alpha(alphas[0])] if len(alphas) == 1 else track(fit_alpha, alphas, "alpha")
+
+    def choose_alphas(self, data: LeastSquares, alphas: Data, eps: float) -> Floats:
+        """Return the alphas in decreasing order, given either their number or their values."""
+        if isinstance(alphas, numbers.Integral):
+            return self._grid(data, int(alphas), eps)
+        return check_alphas(alphas)
+
+    def _grid(self, data: LeastSquares, n_alphas: int, eps: float) -> Floats:
+        """Fall geometrically, by `eps` in all, from the least alpha that keeps every column out."""
+        penalised = self.penalty_weights > 0
+        residual = data.target
+        if not penalised.all():
+            fit = replace(self, tol=1e-12).fit_alphas(data, [np.finfo(float).max])[0].state
+            standard = data.to_standard(fit.dense(len(penalised)))[fit.columns]
+            residual = residual - data.design.combine(fit.columns, standard)
+        products = data.design.correlate(residual)
+        pulls = (products if self.positive else np.abs(products)) * data.design.scales
+        largest = data.y_scale * (pulls * reciprocal(self.penalty_weights)).max()
+        if not largest > 0:
+            return np.full(n_alphas, np.finfo(float).resolution)
+        return np.geomspace(largest, largest * eps, n_alphas)
+
+    def _penalties(self, data: LeastSquares, alpha: float) -> Floats:
+        scales = data.design.scales
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            penalties = alpha * self.penalty_weights / data.y_scale / scales
+        # A constant column gives inf or NaN here, and is kept out either way.
+        return np.fmin(penalties, _PROHIBITIVE)
+
+    def _choose_form(
+        self, data: LeastSquares, alphas: Sequence[float], gram: Floats | None
+    ) -> tuple[Design, Floats]:
+        """Compress tall data once, if that is likely to cost less than reading it many times."""
+        design = data.design
+        n_rows, n_columns = design.shape
+        if not is_tall(n_rows, n_columns) or 3 * n_columns**2 > 2 * design.n_entries:
+            return design, data.target
+        # A Gram matrix costs about as much as reading the data once for every 25 columns.
+        passes = n_rows * n_columns**2 / (25 * design.n_entries) / len(alphas)
+        if not self.precompute and passes > 10:
+            violators = np.abs(design.correlate(data.target)) > self._penalties(data, min(alphas))
+            if passes > 10 + 50 * violators.mean():
+                return design, data.target
+        matrix, target = compress(design, np.arange(n_columns), data.target, gram)
+        return DenseDesign.wrap(matrix), target
+
+    def _start(
+        self, data: LeastSquares, design: Design, target: Floats, warm: Floats | None
+    ) -> Iterate:
+        """Start from `warm`, unless it fits worse than zero does."""
+        columns = np.arange(design.shape[1])
+        if warm is not None:
+            with np.errstate(all="ignore"):
+                coef = data.to_standard(np.maximum(warm, 0) if self.positive else warm)
+                point = Iterate.at(design, target, columns, coef)
+            if dot(point.residual, point.residual) < dot(target, target):
+                return point
+        return Iterate.at(design, target, columns, np.zeros(len(columns)))
+
+
+def check_alphas(alphas: Data) -> Floats:
+    for index, alpha in enumerate(alphas):
+        check_scalar(alpha, f"alphas[{index}]", numbers.Real, min_val=0.0)
+    return np.sort(check_named_array(alphas, "alphas", ensure_2d=False))[::-1]
+
+
+def check_penalty_weights(penalty_weights: Data, n_features: int) -> Floats:
+    if penalty_weights is None:
+        return np.ones(n_features)
+    weights = check_named_array(penalty_weights, "penalty_weights", ensure_2d=False)
+    if weights.shape != (n_features,):
+        raise ValueError(f"penalty_weights has shape {weights.shape}, expected ({n_features},).")
+    if weights.min() < 0:
+        raise ValueError(f"penalty_weights is negative for feature {weights.argmin()}.")
+    return weights
+
+
+def check_gram(precompute: Data, design: Design) -> Floats | None:
+    """Return the user's XᵀX, standardised, if there is one and it is precise enough to use."""
+    if isinstance(precompute, bool | np.bool_ | str):
+        return None
+    n_rows, n_columns = design.shape
+    gram = check_named_array(precompute, "precompute")
+    if gram.shape != (n_columns, n_columns):
+        raise ValueError(f"precompute has shape {gram.shape}, expected {(n_columns, n_columns)}.")
+    factors = reciprocal(design.scales)
+    gram = gram * factors * (factors / n_rows)[:, None]
+    probe = np.cos(np.arange(n_columns))
+    expected = design.correlate(design.combine(np.arange(n_columns), probe))
+    error = np.abs(blas.dgemv(1.0, gram.T, probe) - expected).max() / np.sqrt(n_columns)
+    if error > 1e-4:
+        if np.abs(design.means * factors).max() < 1e-4:
+            raise ValueError(f"The Gram matrix in precompute is not XᵀX: it is off by {error:.2g}.")
+        warnings.warn(
+            "The Gram matrix in precompute is not that of the centred X, which an intercept "
+            "needs, so it is not used.",
+            stacklevel=2,
+        )
+    return gram if error < 1e-13 else None

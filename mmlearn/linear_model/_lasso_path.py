@@ -1,0 +1,169 @@
+"""The lasso along a sequence of alphas."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_consistent_length
+
+from mmlearn._common import params
+from mmlearn._common.data import check_named_array, check_sample_weight
+from mmlearn._common.estimator import warn_unless_converged
+from mmlearn._common.typing import Data, Seed
+from mmlearn._engine.progress import Printer, reporting_to
+from mmlearn.linear_model._base import ACCEPTED
+from mmlearn.linear_model._lasso_fit import (
+    MEASURE,
+    LassoFitter,
+    check_gram,
+    check_penalty_weights,
+)
+from mmlearn.linear_model._least_squares import standardise
+
+SOLVER_RULES: params.Rules = {
+    "precompute": params.one_of("auto") | params.BOOLEAN | params.ARRAY_LIKE,
+    "copy_X": params.BOOLEAN,
+    "max_iter": params.integer(1),
+    "tol": params.NONNEGATIVE,
+    "positive": params.BOOLEAN,
+    "random_state": params.RANDOM_STATE,
+    "selection": params.one_of("cyclic", "random"),
+    "penalty_weights": params.NONE | params.ARRAY_LIKE,
+    "verbose": params.VERBOSE,
+}
+GRID_RULES: params.Rules = {
+    "eps": params.POSITIVE,
+    "alphas": params.NONE | params.integer(1) | params.ARRAY_LIKE,
+    "n_alphas": params.integer(1),
+}
+_RULES: params.Rules = {
+    **SOLVER_RULES,
+    **GRID_RULES,
+    "Xy": params.NONE | params.ARRAY_LIKE,
+    "coef_init": params.NONE | params.ARRAY_LIKE,
+    "return_n_iter": params.BOOLEAN,
+    "check_input": params.BOOLEAN,
+}
+
+
+def lasso_path(
+    X: Data,
+    y: Data,
+    *,
+    eps: float = 1e-3,
+    n_alphas: int = 100,
+    alphas: Data = None,
+    precompute: Data = "auto",
+    Xy: Data = None,
+    copy_X: bool = True,
+    coef_init: Data = None,
+    verbose: int = False,
+    return_n_iter: bool = False,
+    positive: bool = False,
+    tol: float = 1e-4,
+    max_iter: int = 1000,
+    sample_weight: Data = None,
+    penalty_weights: Data = None,
+    random_state: Seed = None,
+    selection: str = "cyclic",
+    check_input: bool = True,
+) -> tuple[Any, ...]:
+    """Solve the lasso at many alphas, starting each from the solution before.
+
+    Minimises, with no intercept, ::
+
+        mean((y - X @ coef)**2) / 2 + alpha * sum(penalty_weights * abs(coef))
+
+    For a two-dimensional ``y``, as in scikit-learn, the targets share their features: the squared
+    errors are summed over targets, and ``abs(coef)`` is the length of a feature's coefficients.
+
+    Parameters
+    ----------
+    X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        The rows.
+    y : array-like of shape (n_samples,) or (n_samples, n_targets)
+        The target.
+    eps : float, default=1e-3
+        The ratio of the last alpha of an automatic grid to the first, which is the least that
+        sets every penalised coefficient to zero.
+    n_alphas : int, default=100
+        The size of the grid when ``alphas`` is None.
+    alphas : int or array-like, default=None
+        The alphas, or the size of the grid.
+    precompute : "auto", bool or array-like of shape (n_features, n_features), default="auto"
+        As in :class:`Lasso`.
+    Xy : array-like, default=None
+        Accepted for compatibility. ``X.T @ y`` is always computed from the data.
+    copy_X : bool, default=True
+        Accepted for compatibility. X is never changed.
+    coef_init : array-like of shape (n_features,) or (n_targets, n_features), default=None
+        Where to start.
+    verbose : int, default=False
+        Whether to print progress.
+    return_n_iter : bool, default=False
+        Whether to return the numbers of iterations too.
+    positive : bool, default=False
+        Whether coefficients must be nonnegative. Only for a one-dimensional ``y``.
+    tol : float, default=1e-4
+        The duality gap at which to stop, relative to the objective.
+    max_iter : int, default=1000
+        The most working sets to solve at each alpha.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weights of the mean.
+    penalty_weights : array-like of shape (n_features,), default=None
+        A nonnegative factor on each feature's penalty. None means ones.
+    random_state : int or RandomState, default=None
+        Accepted for compatibility. Nothing is random.
+    selection : {"cyclic", "random"}, default="cyclic"
+        Accepted for compatibility. It only picks an algorithm in scikit-learn.
+    check_input : bool, default=True
+        Accepted for compatibility. Input is always checked.
+
+    Returns
+    -------
+    alphas : ndarray of shape (n_alphas,)
+        The alphas, in decreasing order.
+    coefs : ndarray of shape (n_features, n_alphas) or (n_targets, n_features, n_alphas)
+        The coefficients at each.
+    dual_gaps : ndarray of shape (n_alphas,)
+        A bound on how far each objective is above its minimum.
+    n_iters : list of int
+        The iterations at each alpha, if ``return_n_iter``.
+
+    See Also
+    --------
+    Lasso : One alpha, with an intercept.
+    LassoCV : Chooses alpha by cross-validation.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from mmlearn.linear_model import lasso_path
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> alphas, coefs, gaps = lasso_path(X, y - y.mean(), alphas=[2, 1, 0.1])
+    >>> (coefs != 0).sum(axis=0)
+    array([2, 3, 7])
+    """
+    params.check_params("lasso_path", _RULES, locals())
+    X = check_named_array(X, "X", **ACCEPTED)
+    y = check_named_array(y, "y", ensure_2d=False)
+    check_consistent_length(X, y)
+    weights = check_sample_weight(sample_weight, len(y))
+    shape = (*y.shape[1:], X.shape[1])
+    if coef_init is not None:
+        coef_init = check_named_array(coef_init, "coef_init", ensure_2d=False)
+        if coef_init.shape != shape:
+            raise ValueError(f"coef_init has shape {coef_init.shape}, expected {shape}.")
+    penalty_weights = check_penalty_weights(penalty_weights, X.shape[1])
+    fitter = LassoFitter.of(penalty_weights, positive, tol, max_iter, precompute)
+
+    data = standardise(X, y, weights, centre=False)
+    alphas = fitter.choose_alphas(data, n_alphas if alphas is None else alphas, eps)
+    with reporting_to([Printer("lasso_path", verbose)] if verbose else []):
+        runs = fitter.fit_alphas(data, alphas, coef_init, check_gram(precompute, data.design))
+    warn_unless_converged("lasso_path", runs, MEASURE)
+
+    coefs = np.zeros((*shape, len(runs)), dtype=X.dtype)
+    for index, run in enumerate(runs):
+        coefs[..., run.state.columns, index] = run.state.coef
+    path = alphas, coefs, np.array([run.state.gap for run in runs])
+    return (*path, [run.n_iter for run in runs]) if return_n_iter else path

@@ -1,0 +1,172 @@
+"""The lasso on standardised data:  minimise ½ ‖target − Z b‖² + Σ penaltiesⱼ |bⱼ|.
+
+Each step minimises over a working set: the support, and the columns that most violate optimality.
+Any θ with |Zᵀθ| ≤ penalties bounds the distance from the minimum by the duality gap
+
+    ½ ‖residual − θ‖² + Σ (penaltiesⱼ |bⱼ| − bⱼ Zⱼᵀθ).
+
+θ is usually the residual, scaled down. That fails where a penalty is zero, or is lost in the
+rounding of the residual, so there θ is first corrected to meet those bounds exactly.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from mmlearn._common.typing import Floats, Indices
+from mmlearn.linear_model._active_set import NOISE
+from mmlearn.linear_model._design import Design, dot, largest
+from mmlearn.linear_model._lasso_subproblem import Subproblem
+
+_EPS = float(np.finfo(float).eps)
+_LEAST_NEWCOMERS = 60
+# A correction to θ factors a dense matrix of at most this many entries, and otherwise iterates.
+_DENSE_ENTRIES = 2**22
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The nonzero coefficients, and what follows from them whatever the penalties."""
+
+    support: Indices
+    coef: Floats
+    residual: Floats
+    products: Floats  # Zᵀ residual
+
+    @classmethod
+    def at(cls, design: Design, target: Floats, columns: Indices, coef: Floats) -> "Iterate":
+        columns, coef = columns[coef != 0], coef[coef != 0]
+        residual = target - design.combine(columns, coef)
+        return cls(columns, coef, residual, design.correlate(residual))
+
+
+@dataclass(frozen=True)
+class LassoState:
+    """An iterate, its objective and gap, and by how much each column violates optimality."""
+
+    point: Iterate
+    objective: float
+    gap: float
+    violations: Floats
+    stuck: bool = False
+
+
+class LassoProblem:
+    """`tol` tells the problem how precise its steps and its gap need to be."""
+
+    def __init__(
+        self, design: Design, target: Floats, penalties: Floats, positive: bool, tol: float
+    ) -> None:
+        self._design, self._target = design, target
+        self._penalties, self._positive, self._tol = penalties, positive, tol
+
+    def assess(self, point: Iterate) -> LassoState:
+        penalty = dot(self._penalties[point.support], np.abs(point.coef))
+        objective = dot(point.residual, point.residual) / 2 + penalty
+        return self._bound(point, objective, point.residual, point.products)
+
+    def step(self, state: LassoState) -> LassoState:
+        point, columns = state.point, self._working_set(state)
+        if not len(columns):
+            return state
+        coef = np.zeros(len(columns))
+        coef[np.searchsorted(columns, point.support)] = point.coef
+        subproblem = Subproblem(
+            self._design, columns, self._penalties[columns], self._positive, coef, point.residual
+        )
+        coef = subproblem.solve(self._precision(state), insist=state.stuck)
+        following = self.assess(Iterate.at(self._design, self._target, columns, coef))
+        gain = state.objective - following.objective
+        if not gain >= -1e-13 * state.objective:
+            following = state
+        if self.optimality(following) > self._tol:
+            following = self._sharpen(following, gain <= 1e-3 * state.objective)
+        return following if gain > 1e-13 * state.objective else replace(following, stuck=True)
+
+    def objective(self, state: LassoState) -> float:
+        return state.objective
+
+    def optimality(self, state: LassoState) -> float:
+        """Return the gap relative to the objective, or 0 if the gap is mere rounding."""
+        return 0.0 if state.gap <= _rounding(state.point) ** 2 else state.gap / state.objective
+
+    def _working_set(self, state: LassoState) -> Indices:
+        support, n_columns = state.point.support, self._design.shape[1]
+        scores = state.violations.copy()
+        scores[support] = np.inf
+        # Columns on the verge of violating are likely to join soon, so some are taken along.
+        n_violators = np.count_nonzero(scores > 0) - len(support)
+        n_newcomers = max(_LEAST_NEWCOMERS, min(len(support), 2 * n_violators))
+        return largest(scores, min(len(support) + n_newcomers, n_columns))
+
+    def _precision(self, state: LassoState) -> float:
+        return 0.05 * max(state.violations.max(), self._imbalance(state.point))
+
+    def _imbalance(self, point: Iterate) -> float:
+        """Return the largest violation of optimality within the support."""
+        wanted = self._penalties[point.support] * np.sign(point.coef)
+        return float(np.abs(point.products[point.support] - wanted).max(initial=0))
+
+    def _bound(
+        self, point: Iterate, objective: float, theta: Floats, products: Floats
+    ) -> LassoState:
+        """Scale θ down until it is feasible, up to rounding, and return the gap that it gives."""
+        violations = (products if self._positive else np.abs(products)) - self._penalties
+        noise = 4 * NOISE * math.sqrt(dot(theta, theta))
+        violators = np.flatnonzero(violations > noise)
+        allowed = self._penalties[violators]
+        scale = float((allowed / (allowed + violations[violators])).min(initial=1))
+        distance = point.residual - scale * theta
+        slack = self._penalties[point.support] * np.abs(point.coef)
+        slack -= scale * point.coef * products[point.support]
+        gap = dot(distance, distance) / 2 + float(np.maximum(slack, 0).sum())
+        return LassoState(point, objective, min(gap, objective), violations)
+
+    def _sharpen(self, state: LassoState, is_slowing: bool) -> LassoState:
+        """Correct θ on the columns whose penalties are too small for scaling to serve."""
+        point, rounding = state.point, 100 * _rounding(state.point)
+        is_balanced = self._imbalance(point) <= rounding
+        if not (is_slowing or is_balanced):
+            return state
+        delicate = self._penalties * max(self._tol, _EPS) <= rounding
+        pinned = np.zeros(len(delicate), dtype=bool) if self._positive else self._penalties == 0
+        pinned[point.support] = delicate[point.support]
+        if not pinned.any():
+            return state
+        pinned[point.support] |= is_balanced
+        columns = np.flatnonzero(pinned)
+        signs = np.zeros(len(pinned))
+        signs[point.support] = np.sign(point.coef)
+        theta = _pin(self._design, columns, point.residual, (self._penalties * signs)[columns])
+        sharper = self._bound(point, state.objective, theta, self._design.correlate(theta))
+        return sharper if is_balanced or sharper.gap < state.gap else state
+
+
+def _rounding(point: Iterate) -> float:
+    """Return the length of the error that computing the residual may leave in it."""
+    return 8 * _EPS * (1 + float(np.abs(point.coef).sum()))
+
+
+def _pin(design: Design, columns: Indices, theta: Floats, wanted: Floats) -> Floats:
+    """Return the nearest vector to θ whose products with these columns are as wanted."""
+    if design.shape[0] * len(columns) <= _DENSE_ENTRIES:
+        left, spectrum, right = linalg.svd(
+            design.take(columns), full_matrices=False, check_finite=False, lapack_driver="gesvd"
+        )
+        kept = spectrum > NOISE
+        left, head = left[:, kept], right[kept] @ wanted / spectrum[kept]
+        # The first projection leaves an error of the size of θ's rounding, and θ may shrink a lot.
+        for _ in range(2):
+            theta = theta - left @ (theta @ left - head)
+        return theta
+    transposed = LinearOperator(
+        (len(columns), design.shape[0]),
+        lambda vector: design.correlate(vector)[columns],
+        lambda coef: design.combine(columns, coef),
+        dtype=float,
+    )
+    excess = transposed @ theta - wanted
+    return theta - lsqr(transposed, excess, atol=1e-14, btol=1e-14, conlim=0, iter_lim=1000)[0]

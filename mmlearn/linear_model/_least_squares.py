@@ -1,0 +1,83 @@
+"""Weighted least squares without units.
+
+    Σ wᵢ (yᵢ − xᵢ·coef − intercept)² / Σ wᵢ  =  y_scale² ‖target − Z b‖²
+
+at the best intercept, where Z is the standardised design, `target` is y standardised in the same
+way, and bⱼ = coefⱼ scalesⱼ / y_scale.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mmlearn._common.typing import Floats, Indices, Matrix
+from mmlearn.linear_model._design import DenseDesign, Design, SparseDesign, dot, reciprocal
+
+# Squares of values beyond these bounds leave the range of float64.
+_SMALLEST, _LARGEST = 1e-150, 1e150
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """A linear model in the units of the data. Columns that are not listed have no effect."""
+
+    columns: Indices
+    coef: Floats
+    intercept: float
+
+    def dense(self, n_features: int) -> Floats:
+        coef = np.zeros(n_features)
+        coef[self.columns] = self.coef
+        return coef
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """A standardised regression, and the way back to the units of the data."""
+
+    design: Design
+    target: Floats
+    y_mean: float
+    y_scale: float
+
+    @classmethod
+    def of(cls, design: Design, y: Floats, weights: Floats, centre: bool) -> "LeastSquares":
+        """Pair y with a design that has the same weights and centring."""
+        column = DenseDesign.standardise(y[:, None], _normalise(weights), centre)
+        _check_range(column, y[:, None], "y")
+        target = column.take(np.arange(1))[:, 0]
+        return cls(design, target, float(column.means[0]), float(column.scales[0]) or 1.0)
+
+    def to_standard(self, coef: Floats) -> Floats:
+        return coef * self.design.scales / self.y_scale
+
+    def restore(self, columns: Indices, standard: Floats) -> LinearFit:
+        """Return the model that has these standardised coefficients, with its best intercept."""
+        coef = standard * self.y_scale * reciprocal(self.design.scales[columns])
+        return LinearFit(columns, coef, self.y_mean - dot(self.design.means[columns], coef))
+
+
+def standardise_design(X: Matrix, weights: Floats, centre: bool) -> Design:
+    build = SparseDesign if sparse.issparse(X) else DenseDesign.standardise
+    with np.errstate(over="ignore", invalid="ignore"):
+        design = build(X, _normalise(weights), centre)
+    _check_range(design, X, "X")
+    return design
+
+
+def standardise(X: Matrix, y: Floats, weights: Floats, centre: bool) -> LeastSquares:
+    return LeastSquares.of(standardise_design(X, weights, centre), y, weights, centre)
+
+
+def _normalise(weights: Floats) -> Floats:
+    relative = weights / weights.max()
+    return relative / relative.sum()
+
+
+def _check_range(design: Design, values: Matrix, name: str) -> None:
+    spread = design.scales.max()
+    if not spread < _LARGEST:
+        raise ValueError(f"{name} has values too large to square in float64. Rescale it.")
+    if spread < _SMALLEST and 0 < abs(values).max() < _SMALLEST:
+        raise ValueError(f"{name} has only values too small to square in float64. Rescale it.")

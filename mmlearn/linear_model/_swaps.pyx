@@ -1,0 +1,273 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+"""Local search for the subset S of columns that minimises ‖y − A b‖² + Σ ridgeⱼ bⱼ².
+
+With G the Gram matrix (ridge included, unit diagonal), keep H = G[S, S]⁻¹, B = H G[S, :], and for
+every column j its product cⱼ with the residual and the square vⱼ of its distance from S. Adding j
+lowers the loss by cⱼ² / vⱼ. Dropping i raises it by bᵢ² / Hᵢᵢ and adds bᵢ Bᵢⱼ / Hᵢᵢ to cⱼ and
+Bᵢⱼ² / Hᵢᵢ to vⱼ. So one pass over B prices every swap, and each move is a rank-one update.
+"""
+
+import numpy as np
+
+from scipy.linalg.cython_blas cimport daxpy, ddot, dgemv, dger
+
+# A column whose squared distance from the others is below this depends on them.
+cdef double _DEPENDENT = 1e-13
+# A loss below this is an exact fit, for y of length 1.
+cdef double _EXACT = 1e-24
+DEPENDENT, EXACT = _DEPENDENT, _EXACT
+
+cdef int ONE = 1
+
+
+cdef class Swaps:
+    """A subset, at first empty, of the forced columns and at most `budget` others."""
+
+    cdef const double[::1, :] A
+    cdef const double[::1] y, ridge
+    cdef const unsigned char[::1] forced
+    cdef int m, p, budget, size, n_charged
+    cdef int last  # A row of `table` is a row of B, then one of H, and at `last` a coefficient.
+    cdef bint positive
+    cdef double loss
+    cdef double[:, ::1] table
+    cdef double[::1] c, v, remainder, multiples, feasible
+    cdef Py_ssize_t[::1] members
+    cdef unsigned char[::1] closed  # Members, and columns that are barred for the moment.
+
+    def __init__(self, A, y, ridge, forced, int budget, bint positive):
+        self.A, self.y, self.ridge, self.forced = A, y, ridge, forced.view(np.uint8)
+        self.m, self.p = A.shape
+        self.budget, self.positive = budget, positive
+        capacity = min(budget + np.count_nonzero(forced), self.p) + 1
+        self.last = self.p + capacity
+        self.table = np.zeros((capacity, self.last + 1))
+        self.members = np.zeros(capacity, dtype=np.intp)
+        self.multiples, self.feasible = np.zeros((2, capacity))
+        self.remainder = np.zeros(self.m)
+        self.closed = np.zeros(self.p, dtype=np.uint8)
+        self.c = np.zeros(self.p)
+        self.v = np.einsum("ij,ij->j", A, A) + ridge
+        self._correlate(&self.y[0], &self.c[0])
+        self.loss = ddot(&self.m, <double*> &self.y[0], &ONE, <double*> &self.y[0], &ONE)
+
+    def copy(self):
+        cdef Swaps twin = Swaps.__new__(Swaps)
+        twin.A, twin.y, twin.ridge, twin.forced = self.A, self.y, self.ridge, self.forced
+        twin.m, twin.p, twin.last = self.m, self.p, self.last
+        twin.budget, twin.positive = self.budget, self.positive
+        twin.size, twin.n_charged, twin.loss = self.size, self.n_charged, self.loss
+        twin.table, twin.members = np.array(self.table), np.array(self.members)
+        twin.c, twin.v, twin.closed = np.array(self.c), np.array(self.v), np.array(self.closed)
+        twin.remainder = np.array(self.remainder)
+        twin.multiples, twin.feasible = np.array(self.multiples), np.array(self.feasible)
+        return twin
+
+    def support(self):
+        return np.array(self.members)[: self.size]
+
+    def true_loss(self):
+        """Compute the loss from the coefficients, free of the rounding that updates gather."""
+        cdef int i
+        for i in range(self.size):
+            self.multiples[i] = self.table[i, self.last]
+        return self._subtract_members(&self.y[0])
+
+    def insert(self, Py_ssize_t column):
+        """Add a column if there is room, it is independent, and it may take its sign."""
+        with nogil:
+            if not self.closed[column] and (self.forced[column] or self.n_charged < self.budget):
+                if not self.positive or self.c[column] > 0:
+                    self._enter(column)
+
+    def bar(self, const Py_ssize_t[::1] columns):
+        """Drop these columns, and keep them out until `reopen`."""
+        cdef int i, k
+        with nogil:
+            for k in range(columns.shape[0]):
+                for i in range(self.size):
+                    if self.members[i] == columns[k]:
+                        self._drop(i)
+                        break
+                self.closed[columns[k]] = True
+            i = 0
+            while self.positive and i < self.size:
+                if self.table[i, self.last] < 0:
+                    self._drop(i)
+                    i = 0
+                else:
+                    i += 1
+
+    def reopen(self):
+        cdef int i
+        self.closed[:] = False
+        for i in range(self.size):
+            self.closed[self.members[i]] = True
+
+    def improve(self, double tol, int max_moves):
+        """Make the best additions, then the best swaps that gain more than `tol` of the loss.
+
+        Return true if no such move is left.
+        """
+        cdef bint moved = True
+        with nogil:
+            while moved and max_moves > 0:
+                moved = self.loss > _EXACT and (self._add_best() or self._swap_best(tol))
+                max_moves -= 1
+        return not moved
+
+    cdef bint _add_best(self) noexcept nogil:
+        cdef Py_ssize_t j, best = -1
+        cdef double gain = _EXACT * self.loss
+        cdef bint room = self.n_charged < self.budget
+        for j in range(self.p):
+            if (room or self.forced[j]) and self._beats(j, self.c[j], self.v[j], gain):
+                best, gain = j, self.c[j] * self.c[j] / self.v[j]
+        if best >= 0:
+            self._enter(best)
+        return best >= 0
+
+    cdef bint _swap_best(self, double tol) noexcept nogil:
+        cdef int i, leaving = -1
+        cdef Py_ssize_t j, entering = -1
+        cdef double inverse, slope, cost, c, v, gain = max(tol, 1e-13) * self.loss
+        cdef double* row
+        for i in range(self.size):
+            if self.forced[self.members[i]]:
+                continue
+            row = &self.table[i, 0]
+            inverse = 1 / row[self.p + i]
+            slope = row[self.last] * inverse
+            cost = row[self.last] * slope
+            for j in range(self.p):
+                c, v = self.c[j] + slope * row[j], self.v[j] + inverse * row[j] * row[j]
+                if self._beats(j, c, v, gain + cost) and self._keeps_signs(i, j, c / v):
+                    leaving, entering, gain = i, j, c * c / v - cost
+        if leaving >= 0:
+            self._drop(leaving)
+            self._enter(entering)
+        return leaving >= 0
+
+    cdef inline bint _beats(self, Py_ssize_t j, double c, double v, double gain) noexcept nogil:
+        return (
+            c * c > gain * v
+            and v > _DEPENDENT
+            and not self.closed[j]
+            and (c > 0 or not self.positive)
+        )
+
+    cdef bint _keeps_signs(self, int leaving, Py_ssize_t j, double coef) noexcept nogil:
+        """Say whether all signs are allowed once j replaces a member, with this coefficient."""
+        cdef int i
+        cdef double* row = &self.table[leaving, 0]
+        cdef double share = (row[self.last] - coef * row[j]) / row[self.p + leaving]
+        for i in range(self.size if self.positive else 0):
+            if i != leaving and (
+                self.table[i, self.last] < coef * self.table[i, j] + share * row[self.p + i]
+            ):
+                return False
+        return True
+
+    cdef void _enter(self, Py_ssize_t j) noexcept nogil:
+        """Add a column. Under `positive`, walk to the new fit, and drop what reaches zero."""
+        cdef int i, blocking
+        cdef double step, coef
+        for i in range(self.size):
+            self.feasible[i] = max(self.table[i, self.last], 0)
+        self.feasible[self.size] = 0
+        self._add(j)
+        while self.positive:
+            blocking, step = -1, 2
+            for i in range(self.size):
+                coef = self.table[i, self.last]
+                if coef < 0 and self.feasible[i] < step * (self.feasible[i] - coef):
+                    blocking, step = i, self.feasible[i] / (self.feasible[i] - coef)
+            if blocking < 0:
+                break
+            for i in range(self.size):
+                self.feasible[i] += step * (self.table[i, self.last] - self.feasible[i])
+            self.feasible[blocking] = self.feasible[self.size - 1]
+            self._drop(blocking)
+
+    cdef void _add(self, Py_ssize_t j) noexcept nogil:
+        cdef int i
+        cdef Py_ssize_t k
+        cdef double* row = &self.table[self.size, 0]
+        cdef double c, v
+        for i in range(self.size):
+            self.multiples[i] = self.table[i, j]
+        v = self._subtract_members(&self.A[0, j]) + self.ridge[j]
+        if v <= _DEPENDENT:
+            self.v[j] = 0
+            return
+        c = ddot(&self.m, &self.remainder[0], &ONE, <double*> &self.y[0], &ONE)
+        self._correlate(&self.remainder[0], row)
+        for k in range(self.p, self.last):
+            row[k] = 0
+        for i in range(self.size):
+            row[self.members[i]] = 0
+            row[self.p + i] = -self.multiples[i]
+        row[j], row[self.p + self.size], row[self.last] = v, 1, c
+        for k in range(self.last + 1):
+            row[k] *= 1 / v
+        self._update(row, -c, -v)
+        self.c[j] = self.v[j] = 0
+        self.members[self.size] = j
+        self.closed[j] = True
+        self.size += 1
+        self.n_charged += not self.forced[j]
+
+    cdef void _drop(self, int leaving) noexcept nogil:
+        cdef int i
+        cdef Py_ssize_t k, j = self.members[leaving]
+        cdef double* row = &self.table[leaving, 0]
+        cdef double* spare = &self.table[self.size, 0]
+        cdef double inverse = 1 / row[self.p + leaving]
+        for k in range(self.last + 1):
+            spare[k] = row[k]
+        for i in range(self.size):
+            self.multiples[i] = row[self.p + i] * inverse
+        self._update(spare, row[self.last] * inverse, inverse)
+        self.size -= 1
+        self.n_charged -= not self.forced[j]
+        self.closed[j] = False
+        self.members[leaving] = self.members[self.size]
+        for k in range(self.last + 1):
+            row[k] = self.table[self.size, k]
+        for i in range(self.size):
+            self.table[i, self.p + leaving] = self.table[i, self.p + self.size]
+            self.table[i, self.p + self.size] = 0
+
+    cdef void _update(self, double* row, double c, double v) noexcept nogil:
+        """Take `multiples` of a row from the table, and add its terms to c, v and the loss."""
+        cdef int width = self.last + 1
+        cdef double minus = -1
+        cdef Py_ssize_t j
+        for j in range(self.p):
+            self.c[j] += c * row[j]
+            self.v[j] += v * row[j] * row[j]
+        self.loss += c * row[self.last]
+        dger(
+            &width, &self.size, &minus, row, &ONE, &self.multiples[0], &ONE,
+            &self.table[0, 0], &width,
+        )
+
+    cdef double _subtract_members(self, const double* vector) noexcept nogil:
+        """Leave vector − A[:, S] multiples in `remainder`. Return its square, with the ridge's."""
+        cdef int i
+        cdef double factor, total = 0
+        cdef double* remainder = &self.remainder[0]
+        for i in range(self.m):
+            remainder[i] = vector[i]
+        for i in range(self.size):
+            factor = -self.multiples[i]
+            daxpy(&self.m, &factor, <double*> &self.A[0, self.members[i]], &ONE, remainder, &ONE)
+            total += self.ridge[self.members[i]] * factor * factor
+        return total + ddot(&self.m, remainder, &ONE, remainder, &ONE)
+
+    cdef void _correlate(self, const double* vector, double* out) noexcept nogil:
+        cdef double one = 1, zero = 0
+        dgemv(
+            b"T", &self.m, &self.p, &one, <double*> &self.A[0, 0], &self.m,
+            <double*> vector, &ONE, &zero, out, &ONE,
+        )
