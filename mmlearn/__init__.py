@@ -2,7 +2,9 @@
 
 from mmlearn import _check_build  # noqa: F401
 from mmlearn._version import __version__ as __version__
+from mmlearn.convex import ConvexRegression
 from mmlearn.impute import MatrixCompletion
+from mmlearn.isotonic import IsotonicRegression, MultiIsotonicRegression
 from mmlearn.linear_model import (
     L0Regression,
     L0RegressionCV,
@@ -13,11 +15,14 @@ from mmlearn.linear_model import (
 from mmlearn.svm import SigmoidSVC
 
 __all__ = [
+    "ConvexRegression",
+    "IsotonicRegression",
     "L0Regression",
     "L0RegressionCV",
     "Lasso",
     "LassoCV",
     "LogPenaltyLogisticRegression",
     "MatrixCompletion",
+    "MultiIsotonicRegression",
     "SigmoidSVC",
 ]

@@ -12,6 +12,7 @@ from mmlearn.optimize._convex_sets import (
 )
 from mmlearn.optimize._find_feasible import find_feasible
 from mmlearn.optimize._heron import heron
+from mmlearn.optimize._isotonic import project_isotonic
 from mmlearn.optimize._linear_sets import AffineSubspace, Halfspace, Hyperplane
 from mmlearn.optimize._minimize_mm import minimize_mm
 from mmlearn.optimize._minimize_over import minimize_over
@@ -38,6 +39,7 @@ __all__ = [
     "minimize_mm",
     "minimize_over",
     "project",
+    "project_isotonic",
 ]
 
 _publish(__name__)

@@ -1,0 +1,28 @@
+"""Report a run on rescaled data in the caller's units."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from mmlearn._engine import Result
+
+_State = TypeVar("_State")
+
+
+def rescale_objective(result: Result[_State], unit: float) -> Result[_State]:
+    """Multiply the objective and its history by `unit`."""
+    with np.errstate(over="ignore"):
+        history = result.history * unit
+    return replace(result, objective=result.objective * unit, history=history)
+
+
+def squared_error_unit(y_scale: float, weight_scale: float) -> float:
+    """Return the factor by which scaling targets and weights divides their squared error."""
+    unit = y_scale * weight_scale * y_scale
+    if unit == np.inf:
+        raise ValueError(
+            f"The squared error of targets near {y_scale:.0e} with weights near "
+            f"{weight_scale:.0e} overflows float64: rescale them."
+        )
+    return unit

@@ -1,0 +1,70 @@
+"""Bounds on the optimum from an iterate that is not feasible.
+
+Above: the maximum of any planes is convex, so its values and subgradients are feasible.
+Below: multipliers λ ≥ 0, with u and vᵢ the derivatives of Σ λ × constraint in θ and ξᵢ, give
+
+    2 u·y − Σ uᵢ² / wᵢ − Σ ‖vᵢ‖² / (α wᵢ),
+
+which for α = 0 needs every vᵢ to vanish.
+"""
+
+import numpy as np
+
+from mmlearn._common.typing import Floats
+from mmlearn.convex._envelope import Envelope
+from mmlearn.convex._kernels import Planes
+from mmlearn.convex._sample import Fit
+from mmlearn.convex._working_set import WorkingSet
+
+# How far a plane may pass above a point through rounding, in standard deviations of the target.
+_SLACK = 1e-11
+
+
+def feasible_fit(working: WorkingSet, values: Floats, slopes: Floats) -> Fit:
+    """Return the best multiple, plus a constant, of the maximum of the given planes."""
+    sample = working.sample
+    slopes = _clip_monotone(slopes.copy(), sample.n_monotone)
+    envelope = Envelope(slopes, values - np.einsum("ik,ik->i", slopes, sample.points))
+    highest = envelope.highest(sample.points, working.pool)
+    values, slopes = envelope.evaluate(sample.points, highest), slopes[highest]
+    values -= np.average(values, weights=sample.weights)
+    if sample.alpha > 0:
+        slopes = shortest_slopes(working, values, slopes)
+
+    alignment = sample.weights @ (values * sample.targets)
+    if alignment <= 0:
+        return sample.flat_fit()
+    size = sample.weights @ (values**2 + sample.alpha * (slopes**2).sum(axis=1))
+    values, slopes = values * (alignment / size), slopes * (alignment / size)
+    return Fit(values, slopes, sample.objective(values, slopes))
+
+
+def shortest_slopes(working: WorkingSet, values: Floats, slopes: Floats) -> Floats:
+    """Replace feasible slopes by the shortest ones that are feasible with the same values."""
+    slopes = slopes.copy()
+    room = 50 + 10 * slopes.shape[1]
+    working.run(Planes.shorten_slopes, values, _SLACK, slopes, room=room, scans=10, scaled=False)
+    return _clip_monotone(slopes, working.sample.n_monotone)
+
+
+def lower_bound(working: WorkingSet, multipliers: Floats) -> float:
+    """Return the dual objective at the multipliers, or near them where every vᵢ vanishes."""
+    sample, positive = working.sample, multipliers > 0
+    working, multipliers = working.select(positive), multipliers[positive]
+    bound = 0.0
+    if sample.alpha > 0:
+        tilts = (working.slope_gradient(multipliers) ** 2).sum(axis=1)
+        penalty = float((tilts / sample.weights).sum()) / sample.alpha
+        bound = max(bound, _dual_of_squared_error(working, multipliers) - penalty)
+    working.run(Planes.balance, sample.targets, multipliers, scaled=False)
+    return max(bound, _dual_of_squared_error(working, multipliers)) + sample.scatter
+
+
+def _dual_of_squared_error(working: WorkingSet, multipliers: Floats) -> float:
+    pulls = working.value_gradient(multipliers)
+    return float(pulls @ (2 * working.sample.targets - pulls / working.sample.weights))
+
+
+def _clip_monotone(slopes: Floats, n_monotone: int) -> Floats:
+    slopes[:, :n_monotone] = np.maximum(slopes[:, :n_monotone], 0)
+    return slopes

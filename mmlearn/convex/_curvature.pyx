@@ -1,0 +1,90 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+"""The Hessian in θ of the penalty on the violated constraints, with the slopes eliminated:
+
+    Σ over planes of  Bᵀ (I − ZZᵀ) B.
+
+A constraint (i, j) has its scale times eᵢ − eⱼ as a row of B (zero if j ≥ n), and its whitened
+normal as a row of Z.
+"""
+
+import numpy as np
+
+
+cdef class Curvature:
+    """The matrix, held as its factors. `whitened` has the rows of every Z."""
+
+    cdef const Py_ssize_t[::1] starts, targets
+    cdef const double[::1] scales
+    cdef const double[:, ::1] whitened
+    cdef double[::1] along
+    cdef Py_ssize_t n, d
+
+    def __init__(self, starts, targets, scales, whitened):
+        self.starts, self.targets, self.scales, self.whitened = starts, targets, scales, whitened
+        self.n, self.d = len(starts) - 1, whitened.shape[1]
+        self.along = np.empty(self.d)
+
+    cdef inline void add_product(self, Py_ssize_t i, const double* x, double* out) noexcept nogil:
+        """Add the term of plane i, times x."""
+        cdef Py_ssize_t e, j, k, d = self.d
+        cdef double* along = &self.along[0]
+        cdef const double* row
+        cdef double difference, total = 0
+        for k in range(d):
+            along[k] = 0
+        for e in range(self.starts[i], self.starts[i + 1]):
+            j = self.targets[e]
+            if j < self.n:
+                row, difference = &self.whitened[e, 0], self.scales[e] * (x[i] - x[j])
+                for k in range(d):
+                    along[k] += difference * row[k]
+        for e in range(self.starts[i], self.starts[i + 1]):
+            j = self.targets[e]
+            if j < self.n:
+                row, difference = &self.whitened[e, 0], self.scales[e] * (x[i] - x[j])
+                for k in range(d):
+                    difference -= along[k] * row[k]
+                out[j] -= self.scales[e] * difference
+                total += self.scales[e] * difference
+        out[i] += total
+
+    def multiply(self, const double[::1] x):
+        cdef double[::1] product = np.zeros(self.n)
+        cdef Py_ssize_t i
+        with nogil:
+            for i in range(self.n):
+                self.add_product(i, &x[0], &product[0])
+        return product.base
+
+    def to_array(self):
+        cdef double[:, ::1] matrix = np.zeros((self.n, self.n))
+        cdef double[::1] unit = np.zeros(self.n)
+        cdef Py_ssize_t e, i, j
+        with nogil:
+            for i in range(self.n):
+                for e in range(self.starts[i] - 1, self.starts[i + 1]):
+                    j = i if e < self.starts[i] else self.targets[e]
+                    if j < self.n:
+                        unit[j] = 1
+                        self.add_product(i, &unit[0], &matrix[j, 0])
+                        unit[j] = 0
+        return matrix.base
+
+    def diagonal(self):
+        cdef double[::1] diagonal = np.zeros(self.n)
+        cdef Py_ssize_t e, i, k
+        cdef double entry
+        with nogil:
+            for i in range(self.n):
+                self.along[:] = 0
+                for e in range(self.starts[i], self.starts[i + 1]):
+                    if self.targets[e] < self.n:
+                        entry = 1
+                        for k in range(self.d):
+                            entry -= self.whitened[e, k] * self.whitened[e, k]
+                            self.along[k] += self.scales[e] * self.whitened[e, k]
+                        diagonal[self.targets[e]] += self.scales[e] * self.scales[e] * entry
+                        diagonal[i] += self.scales[e] * self.scales[e]
+                for k in range(self.d):
+                    diagonal[i] -= self.along[k] * self.along[k]
+        return diagonal.base

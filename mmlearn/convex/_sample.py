@@ -1,0 +1,148 @@
+"""The problem that every solver gets: distinct, standardised points and a convex fit.
+
+    minimise    Σ wᵢ (yᵢ − θᵢ)² + α Σ wᵢ ‖ξᵢ‖²
+    subject to  θᵢ + ξᵢ·(xⱼ − xᵢ) ≤ θⱼ  for all i and j,  ξᵢₖ ≥ 0  in the first few columns k.
+
+A concave fit is the convex fit of −y, and a decreasing column is an increasing one reversed.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mmlearn._common.rows import binary_scale, merge_equal_rows, squared_error
+from mmlearn._common.typing import Floats
+from mmlearn._common.units import squared_error_unit
+
+_EPSILON = np.finfo(np.float64).eps
+# A fit can be perfect, so gaps are relative to at least this share of the total sum of squares.
+_NEGLIGIBLE = 1e-8
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Values θ and slopes ξ that satisfy every constraint, and their objective."""
+
+    values: Floats
+    slopes: Floats
+    objective: float
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The data of the problem. Targets and points have mean zero, and weights have mean one."""
+
+    points: Floats
+    targets: Floats
+    weights: Floats
+    scatter: float
+    alpha: float
+    n_monotone: int
+
+    @cached_property
+    def columns(self) -> Floats:
+        return np.ascontiguousarray(self.points.T)
+
+    @cached_property
+    def root_weights(self) -> Floats:
+        return np.sqrt(self.weights)
+
+    def objective(self, values: Floats, slopes: Floats) -> float:
+        penalty = self.alpha * float(np.einsum("i,ik,ik", self.weights, slopes, slopes))
+        return squared_error(self.targets, values, self.weights) + penalty + self.scatter
+
+    def relative_gap(self, objective: float, lower_bound: float) -> float:
+        return max(objective - lower_bound, 0.0) / self.gap_scale(objective)
+
+    def gap_scale(self, objective: float) -> float:
+        return max(objective, _NEGLIGIBLE * len(self.targets))
+
+    def flat_fit(self) -> Fit:
+        values, slopes = np.zeros_like(self.targets), np.zeros_like(self.points)
+        return Fit(values, slopes, self.objective(values, slopes))
+
+
+@dataclass(frozen=True)
+class Units:
+    """How a sample came from the caller's data.
+
+    points = (X − x_mean) / x_scale @ axes.T, and targets = (y − y_mean) / y_scale, where y_scale
+    is negative for a concave fit. Multiplying by `objective` converts the objective back.
+    """
+
+    x_mean: Floats
+    x_scale: Floats
+    axes: Floats
+    y_mean: float
+    y_scale: float
+    objective: float
+
+
+def standardize(
+    X: Floats, y: Floats, weights: Floats, alpha: float, concave: bool, directions: Floats
+) -> tuple[Sample, Units]:
+    """Reduce the caller's problem to a sample. `directions` has 1, −1 or 0 for each column."""
+    X, y, weights = (array[weights > 0] for array in (X, y, weights))
+    y_size, weight_size = binary_scale(y), binary_scale(weights)
+    snapped = np.column_stack([_snap(column) for column in X.T])
+    rows = merge_equal_rows(snapped, y / y_size, weights / weight_size)
+    mean_weight = float(rows.weights.mean())
+    weights = rows.weights / mean_weight
+
+    standardized, x_mean, x_scale = _center_and_scale(rows.X, weights)
+    targets, (y_mean,), (y_scale,) = _center_and_scale(rows.y[:, None], weights)
+    sign, y_scale = -1 if concave else 1, float(y_scale)
+    directions = np.where(standardized.any(axis=0), sign * directions, 0)
+    rounding = _EPSILON * np.abs(rows.X).max(axis=0) / x_scale
+    axes = _choose_axes(standardized, directions, rounding)
+
+    points = standardized @ axes.T
+    order = np.argsort(points[:, 0]) if len(axes) == 1 else slice(None)
+    sample = Sample(
+        points[order],
+        sign * targets[order, 0],
+        weights[order],
+        rows.scatter / mean_weight / y_scale / y_scale,
+        float(alpha),
+        int(np.count_nonzero(directions)),
+    )
+    y_scale *= sign * y_size
+    unit = squared_error_unit(y_scale, weight_size * mean_weight)
+    return sample, Units(x_mean, x_scale, axes, float(y_mean) * y_size, y_scale, unit)
+
+
+def _snap(column: Floats) -> Floats:
+    """Make equal the values that differ by rounding, which would call for enormous slopes."""
+    levels, level_of = np.unique(column, return_inverse=True)
+    rounding = 4 * _EPSILON * np.abs(levels).max() + 1e-12 * levels[-1] - 1e-12 * levels[0]
+    is_new = np.r_[True, levels[1:] - rounding > levels[:-1]]
+    return levels[is_new][np.cumsum(is_new)[level_of] - 1]
+
+
+def _center_and_scale(X: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return standardised columns, their means and their deviations. A constant becomes zero."""
+    sizes = np.array([binary_scale(column) for column in X.T])
+    differences = X / sizes - X[0] / sizes
+    shifts = weights @ differences / len(X)
+    deviations = np.sqrt(weights @ (differences - shifts) ** 2 / len(X))
+    deviations[deviations == 0] = 1.0
+    return (differences - shifts) / deviations, (X[0] / sizes + shifts) * sizes, deviations * sizes
+
+
+def _choose_axes(standardized: Floats, directions: Floats, rounding: Floats) -> Floats:
+    """Return orthonormal rows: the monotone columns, then a basis for the span of the others.
+
+    The shortest slopes lie in that span, which has fewer dimensions than there are rows.
+    """
+    monotone = np.flatnonzero(directions)
+    free = np.flatnonzero((directions == 0) & standardized.any(axis=0))
+    basis = np.empty((0, 0))
+    if len(free):
+        _, lengths, basis = np.linalg.svd(standardized[:, free], full_matrices=False)
+        noise = min(10 * float(np.linalg.norm(rounding[free])), 1e-7)
+        basis = basis[lengths > noise * lengths[0]]
+    axes = np.zeros((len(monotone) + len(basis), len(directions)))
+    axes[np.arange(len(monotone)), monotone] = directions[monotone]
+    axes[len(monotone) :, free] = basis
+    return axes

@@ -1,0 +1,101 @@
+"""The few constraints that are kept in memory, of the n (n − 1) that there are.
+
+Constraint (i, j) is θᵢ − θⱼ + ξᵢ·(xⱼ − xᵢ) ≤ 0, and (i, n + k) is −ξᵢₖ ≤ 0.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from mmlearn._common.typing import Floats, Indices, Mask
+from mmlearn._engine import BlockPool, split_evenly
+from mmlearn.convex._kernels import Planes
+from mmlearn.convex._sample import Sample
+
+# In multiplications: a block is worth a thread from the first, and delays Ctrl-C beyond the second.
+_SMALL_BLOCK, _LARGE_BLOCK = 1e6, 1e8
+
+
+class WorkingSet:
+    """Constraints (planes[e], targets[e]), sorted by plane, and kernels that run on them."""
+
+    def __init__(self, sample: Sample, pool: BlockPool, planes: Indices, targets: Indices) -> None:
+        self.sample, self.pool = sample, pool
+        self.planes, self.targets = planes, np.ascontiguousarray(targets)
+        self.starts = np.r_[0, np.bincount(planes, minlength=len(sample.points)).cumsum()]
+
+    @classmethod
+    def of_neighbors(cls, sample: Sample, pool: BlockPool, count: int) -> "WorkingSet":
+        """Keep each plane monotone, and below the `count` points nearest to its own."""
+        n, d = sample.points.shape
+        tree, ranks = KDTree(sample.points), range(2, min(count + 1, n) + 1)
+        blocks = split_evenly(n, int(n * n * d / _LARGE_BLOCK) + 1)
+        nearest = pool.map(lambda rows: tree.query(sample.points[rows], ranks)[1], blocks)
+        signs = np.tile(n + np.arange(sample.n_monotone), (n, 1))
+        targets = np.hstack([np.vstack(nearest), signs])
+        return cls(sample, pool, np.arange(n).repeat(targets.shape[1]), targets.ravel())
+
+    @cached_property
+    def scales(self) -> Floats:
+        """The root of the smaller weight in each constraint, by which penalties multiply it.
+
+        One penalty constant then suits rows of any weight.
+        """
+        roots = np.r_[self.sample.root_weights, np.full(self.sample.n_monotone, np.inf)]
+        return np.minimum(roots[self.planes], roots[self.targets])
+
+    def select(self, kept: Mask) -> "WorkingSet":
+        return WorkingSet(self.sample, self.pool, self.planes[kept], self.targets[kept])
+
+    def extend(self, planes: Indices, targets: Indices) -> tuple["WorkingSet", Mask]:
+        """Add constraints. The mask marks the old ones, which keep their order."""
+        planes, targets = np.r_[self.planes, planes], np.r_[self.targets, targets]
+        order = np.argsort(planes, kind="stable")
+        extended = WorkingSet(self.sample, self.pool, planes[order], targets[order])
+        return extended, order < len(self.planes)
+
+    def value_gradient(self, multipliers: Floats) -> Floats:
+        """Differentiate Σ multiplier × constraint with respect to θ."""
+        n = len(self.sample.points)
+        on_pairs = multipliers * (self.targets < n)
+        raised = np.bincount(self.targets, on_pairs, n)[:n]
+        return np.subtract(np.bincount(self.planes, on_pairs, n), raised, dtype=np.float64)
+
+    def slope_gradient(self, multipliers: Floats) -> Floats:
+        """Differentiate Σ multiplier × constraint with respect to ξ."""
+        points, n_monotone = self.sample.points, self.sample.n_monotone
+        n = len(points)
+        matrix = sparse.csr_array((multipliers, self.targets, self.starts), (n, n + n_monotone))
+        totals = np.bincount(self.planes, multipliers * (self.targets < n), n)
+        ends = np.vstack([points, -np.eye(n_monotone, points.shape[1])])
+        return matrix @ ends - totals[:, None] * points
+
+    def run(
+        self,
+        method: Callable[..., None],
+        values: Floats,
+        *arguments: Any,
+        room: int = 0,
+        scans: int = 0,
+        scaled: bool = True,
+    ) -> None:
+        """Call a method of `Planes` on blocks of planes, which are independent of each other.
+
+        A plane may take on `room` more constraints, and passes over all points `scans` times.
+        Constraints are multiplied by their `scales` if `scaled`.
+        """
+        sample = self.sample
+        n, d = sample.points.shape
+        data = sample.points, sample.columns, sample.root_weights if scaled else np.ones(n), values
+
+        def treat(block: slice) -> None:
+            planes = Planes(*data, self.starts, self.targets, room)
+            method(planes, block.start, block.stop, *arguments)
+
+        work = 5 * (len(self.planes) + n * d) * d * d + scans * n * n * d
+        shared = min(work / _SMALL_BLOCK, 4 * (self.pool.n_workers - 1))
+        self.pool.map(treat, split_evenly(n, int(max(shared, work / _LARGE_BLOCK))))

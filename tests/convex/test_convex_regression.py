@@ -1,0 +1,206 @@
+"""Convex regression against a general solver, and the properties that it promises."""
+
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
+
+from mmlearn import ConvexRegression
+from tests.assertions import assert_descends
+
+
+def bowl(n, d, seed=0, noise=0.3):
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-1, 1, (n, d))
+    return X, (X**2).sum(axis=1) + X[:, 0] + noise * rng.normal(size=n)
+
+
+def deviations(X, weights):
+    return np.sqrt(np.average((X - np.average(X, 0, weights)) ** 2, 0, weights))
+
+
+def optimum(X, y, weights, shape="convex", monotone=None, alpha=0.01):
+    """The quadratic program as it is stated, with every pair of rows."""
+    Z = X / deviations(X, weights)
+    values, slopes = cp.Variable(len(y)), cp.Variable(X.shape)
+    i, j = np.nonzero(~np.eye(len(y), dtype=bool))
+    room = values[j] - values[i] - cp.sum(cp.multiply(slopes[i], Z[j] - Z[i]), axis=1)
+    rules = [room >= 0 if shape == "convex" else room <= 0]
+    rules += [sign * slopes[:, k] >= 0 for k, sign in enumerate(monotone or []) if sign]
+    losses = cp.square(y - values) + alpha * cp.sum(cp.square(slopes), axis=1)
+    return cp.Problem(cp.Minimize(weights @ losses), rules).solve("CLARABEL")
+
+
+def achieved(model, X, y, weights):
+    """The objective, from the model's public methods alone."""
+    slopes = model.gradient(X) * deviations(X, weights)
+    return weights @ ((y - model.predict(X)) ** 2 + model.alpha * (slopes**2).sum(axis=1))
+
+
+@pytest.mark.parametrize("alpha", [0, 0.01, 3])
+@pytest.mark.parametrize("shape", ["convex", "concave"])
+@pytest.mark.parametrize("monotone", [[0], [1], [-1], [0, 0], [1, 0, -1]], ids=str)
+def test_reaches_the_optimum(alpha, shape, monotone):
+    X, y = bowl(25, len(monotone), seed=len(monotone))
+    y = y if shape == "convex" else -y
+    weights = np.random.default_rng(1).lognormal(size=25)
+    model = ConvexRegression(shape, monotone=monotone, alpha=alpha).fit(X, y, weights)
+    assert model.objective_ == pytest.approx(optimum(X, y, weights, shape, monotone, alpha), 2e-6)
+    assert model.objective_ == pytest.approx(achieved(model, X, y, weights), rel=1e-7)
+    assert 0 <= model.dual_gap_ <= 1e-6 * model.objective_
+    assert (model.slopes_ * monotone >= 0).all()
+    assert_descends(model.objective_history_)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_awkward_designs(seed):
+    rng = np.random.default_rng(seed)
+    n, d, alpha = 24, 1 + seed % 3, 0.01 * (seed % 2)
+    X = [rng.integers(4, size=(n, d)) / 10, rng.lognormal(0, 1.5, (n, d))][seed // 6]
+    y, weights = rng.normal(size=n) + X[:, 0], 10 ** rng.uniform(-2, 2, n)
+    model = ConvexRegression(alpha=alpha).fit(X, y, weights)
+    assert model.objective_ == pytest.approx(optimum(X, y, weights, alpha=alpha), rel=1e-5)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+@pytest.mark.parametrize("alpha", [0, 0.01])
+@pytest.mark.parametrize(("solver", "max_iter"), [("auto", 1), ("auto", 2), ("distance", 100)])
+def test_an_early_stop_warns_and_keeps_its_promises(d, alpha, solver, max_iter):
+    X, y = bowl(30, d, noise=0.1)
+    monotone = [1] + [0] * (d - 1)
+    model = ConvexRegression(monotone=monotone, alpha=alpha, solver=solver, max_iter=max_iter)
+    with pytest.warns(ConvergenceWarning, match="relative duality gap"):
+        model.fit(X, y)
+    best = optimum(X, y, np.ones(30), monotone=monotone, alpha=alpha)
+    assert model.objective_ - model.dual_gap_ - 1e-7 <= best <= model.objective_ + 1e-7
+    assert not model.converged_
+    a, b = np.random.default_rng(0).uniform(-2, 2, (2, 200, d))
+    assert (model.predict((a + b) / 2) <= (model.predict(a) + model.predict(b)) / 2 + 1e-12).all()
+    assert (model.predict(a + np.eye(d)[0]) >= model.predict(a)).all()
+
+
+@pytest.mark.parametrize(("d", "alpha", "monotone"), [(1, 0, None), (2, 0.1, "increasing")])
+def test_the_two_solvers_agree(d, alpha, monotone):
+    X, y = bowl(10, d)
+    auto = ConvexRegression(alpha=alpha, monotone=monotone).fit(X, y)
+    paper = ConvexRegression(alpha=alpha, monotone=monotone, solver="distance", tol=1e-3).fit(X, y)
+    assert paper.objective_ == pytest.approx(auto.objective_, rel=1e-3)
+    assert_allclose(paper.predict(X), auto.predict(X), atol=0.02)
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_slopes_are_the_shortest_subgradients(d):
+    X, y = bowl(15, d)
+    X *= 10.0 ** np.arange(d)
+    model = ConvexRegression(alpha=0).fit(X, y)
+    values, Z = model.predict(X), X / X.std(axis=0)
+    shortest = cp.Variable(X.shape)
+    rules = [(Z - Z[i]) @ shortest[i] <= values - values[i] + 1e-9 for i in range(15)]
+    cp.Problem(cp.Minimize(cp.sum_squares(shortest)), rules).solve("CLARABEL")
+    assert_allclose(model.gradient(X) * X.std(axis=0), shortest.value, atol=1e-3)
+
+
+@pytest.mark.parametrize("d", [1, 3])
+@pytest.mark.parametrize(("shape", "extreme"), [("convex", np.max), ("concave", np.min)])
+@pytest.mark.parametrize("monotone", [None, "increasing", "decreasing"])
+def test_planes_and_gradient_describe_the_predictions(d, shape, extreme, monotone):
+    X, y = bowl(60, d)
+    model = ConvexRegression(shape, monotone=monotone).fit(X + 5, y if shape == "convex" else -y)
+    new = np.random.default_rng(1).uniform(3, 7, (100, d))
+    assert_allclose(model.predict(new), extreme(new @ model.slopes_.T + model.intercepts_, axis=1))
+    steps = [model.predict(new + h) - model.predict(new - h) for h in 1e-7 * np.eye(d)]
+    assert_allclose(model.gradient(new), np.transpose(steps) / 2e-7, atol=1e-3)
+    assert_array_equal(pickle.loads(pickle.dumps(model)).predict(new), model.predict(new))
+
+
+@pytest.mark.parametrize("scales", [[1e100], [1e-100, 1e100], [-3.0, 1e-4, 7.0]], ids=str)
+@pytest.mark.parametrize("alpha", [0, 0.01])
+def test_units_do_not_matter(scales, alpha):
+    X, y = bowl(40, len(scales))
+    new, unit = 1.5 * bowl(30, len(scales), seed=1)[0], scales[0]
+    plain = ConvexRegression(alpha=alpha, tol=1e-9).fit(X, y)
+    scaled = ConvexRegression(alpha=alpha, tol=1e-9).fit((X + 100) * scales, y * abs(unit), 1e-30)
+    assert_allclose(scaled.predict((new + 100) * scales) / abs(unit), plain.predict(new), atol=1e-5)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+def test_weights_are_repeats(d):
+    X, y = bowl(30, d)
+    counts = np.random.default_rng(0).integers(4, size=30)
+    weighted = ConvexRegression().fit(X, y, counts)
+    repeated = ConvexRegression().fit(X.repeat(counts, axis=0), y.repeat(counts))
+    assert_allclose(weighted.predict(X), repeated.predict(X), atol=1e-9)
+    assert weighted.objective_ == pytest.approx(repeated.objective_)
+
+
+def test_a_constant_column_is_ignored():
+    X, y = bowl(30, 2)
+    padded = np.c_[X, np.tile([0.3, 0.1 + 0.2], 15)]
+    model = ConvexRegression(monotone=[None, None, "increasing"]).fit(padded, y)
+    assert_array_equal(model.slopes_[:, 2], 0)
+    assert_allclose(model.predict(padded), ConvexRegression().fit(X, y).predict(X), atol=1e-9)
+
+
+def test_a_repeated_column_shares_its_slope():
+    X, y = bowl(30, 1)
+    model = ConvexRegression(alpha=0).fit(np.c_[X, 2 * X], y)
+    single = ConvexRegression(alpha=0).fit(X, y)
+    assert_allclose(model.gradient(np.c_[X, 2 * X]), single.gradient(X) * [0.5, 0.25], atol=1e-9)
+
+
+@pytest.mark.parametrize(("d", "monotone"), [(7, None), (500, None), (60, "increasing")])
+def test_few_rows_are_interpolated(d, monotone):
+    X, y = bowl(8, d)
+    assert_allclose(ConvexRegression(alpha=0, monotone=monotone).fit(X, y).predict(X), y, atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["auto", "distance"])
+@pytest.mark.parametrize(
+    ("X", "y"),
+    [
+        ([[1, 2]], [3]),
+        ([[1], [1]], [2, 4]),
+        ([[0], [1], [5]], [3, 3, 3]),
+        ([[0, 1], [1, 0], [5, 5]], [3, 3, 3]),
+        ([[0, 1], [1, 0]], [3, 3 + 4e-16]),
+    ],
+)
+def test_data_without_a_trend_gives_a_constant(solver, X, y):
+    model = ConvexRegression(solver=solver, monotone="increasing").fit(X, y)
+    assert_allclose(model.predict(np.add(X, 2)), 3)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-5, 1])
+def test_one_feature_with_many_rows_meets_the_optimality_conditions(noise):
+    X, y = bowl(50_000, 1, noise=noise)
+    model = ConvexRegression(alpha=0).fit(X, y)
+    fitted = model.predict(X)
+    hinges = np.maximum(X - np.linspace(-1, 1, 101), 0)
+    assert ((y - fitted) @ hinges).max() < 1e-4
+    assert (y - fitted) @ fitted == pytest.approx(0, abs=1e-6)
+    assert model.n_iter_ < 40
+
+
+def test_threads_do_not_change_the_result():
+    X, y = bowl(600, 3)
+    one, two = (ConvexRegression(n_jobs=n_jobs).fit(X, y) for n_jobs in (1, 2))
+    assert_array_equal(one.slopes_, two.slopes_)
+    assert_array_equal(one.predict(X), two.predict(X))
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"monotone": [1]}, "X has 2 features"),
+        ({"monotone": [1, "up"]}, "Got 'up'"),
+        ({"monotone": [True, False]}, "Got True"),
+        ({"max_memory": 0.001}, "fewer rows"),
+        ({"max_memory": 0.001, "solver": "distance"}, 'solver="auto"'),
+    ],
+)
+def test_bad_settings_are_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        ConvexRegression(**settings).fit(*bowl(20, 2))

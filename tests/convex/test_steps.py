@@ -1,0 +1,83 @@
+"""The steps of both solvers, against plain formulas."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from mmlearn._engine import BlockPool, Control, Schedule, distance_majorization, minimize
+from mmlearn.convex._curvature import Curvature
+from mmlearn.convex._distance import _HalfSpaces
+from mmlearn.convex._kernels import Planes
+from mmlearn.convex._newton import ShiftedPenalty
+from mmlearn.convex._sample import standardize
+from mmlearn.convex._working_set import WorkingSet
+from tests.assertions import assert_descends
+
+N, D = 12, 2
+
+
+@pytest.fixture
+def sample():
+    rng = np.random.default_rng(0)
+    X, y, weights = rng.normal(size=(N, D)), rng.normal(size=N), rng.lognormal(size=N)
+    return standardize(X, y, weights, alpha=0.1, concave=False, directions=np.array([1, 0]))[0]
+
+
+@pytest.fixture
+def penalty(sample):
+    working = WorkingSet.of_neighbors(sample, BlockPool(), 8)
+    shifts = np.random.default_rng(1).random(len(working.planes)) / 10
+    return ShiftedPenalty(working, 5.0, shifts, np.full(N, 0.01), np.ones((N, D)))
+
+
+def test_the_mean_projection_is_that_of_each_half_space(sample):
+    x = np.random.default_rng(2).normal(size=(N, 1 + D))
+    projections = []
+    for k, j in np.ndindex(N, N):
+        normal = np.zeros_like(x)
+        normal[k] = [1, *(sample.points[j] - sample.points[k])] if j != k else [0, -1, 0]
+        normal[j, 0] -= j != k
+        projections.append(x - max(np.vdot(normal, x), 0) / np.vdot(normal, normal) * normal)
+    anchor, squared_distance = _HalfSpaces(sample, BlockPool()).project(x)
+    assert_allclose(anchor, np.mean(projections, axis=0))
+    assert squared_distance == pytest.approx(((projections - x) ** 2).sum() / N**2)
+
+
+@pytest.mark.parametrize("secants", [0, 5])
+def test_distance_majorization_descends_at_a_fixed_penalty(sample, secants):
+    problem, mu = _HalfSpaces(sample, BlockPool()), Schedule(500.0, 2.0, 500.0)
+    start = np.ones((N, 1 + D))
+    result = distance_majorization(problem, start, Control(0, 40), mu=mu, secants=secants)
+    assert result.n_iter == 40
+    assert_descends(result.history)
+
+
+def test_newton_steps_descend_to_a_stationary_point(penalty):
+    result = minimize(penalty, penalty.evaluate(np.zeros(N), np.zeros((N, D))), Control(1e-9, 30))
+    assert result.converged
+    assert_descends(result.history)
+
+
+def test_derivatives_match_differences(sample, penalty):
+    trial = penalty.evaluate(sample.targets, np.zeros((N, D)))
+    moved = [penalty.evaluate(sample.targets + h, trial.slopes) for h in 1e-6 * np.eye(N)]
+    rises = np.array([each.objective - trial.objective for each in moved])
+    assert_allclose(rises / 2e-6, trial.gradient, atol=1e-4)
+
+    violated = penalty.working.select(trial.excess > 0)
+    whitened = np.empty((len(violated.planes), D))
+    violated.run(Planes.whiten, trial.values, penalty.ridges, whitened)
+    curvature = Curvature(violated.starts, violated.targets, violated.scales, whitened)
+    matrix = curvature.to_array()
+    changes = np.array([each.gradient - trial.gradient for each in moved])
+    assert_allclose(changes / 1e-6, 5 * matrix + np.diag(sample.weights), atol=1e-6)
+    assert_allclose(curvature.diagonal(), matrix.diagonal(), atol=1e-12)
+    assert_allclose(curvature.multiply(sample.targets), matrix @ sample.targets, atol=1e-12)
+
+
+def test_balanced_multipliers_are_dual_feasible(penalty):
+    working, multipliers = penalty.working, penalty.shifts.copy()
+    working.run(Planes.balance, np.zeros(N), multipliers, scaled=False)
+    assert multipliers.min() >= 0
+    assert multipliers.max() > 0.01
+    assert_allclose(working.slope_gradient(multipliers), 0, atol=1e-14)
