@@ -3,6 +3,7 @@
 from mmlearn import _check_build  # noqa: F401
 from mmlearn._version import __version__ as __version__
 from mmlearn.convex import ConvexRegression
+from mmlearn.covariance import GraphicalLasso, GraphicalLassoCV, SparsePrecision, SparsePrecisionCV
 from mmlearn.impute import MatrixCompletion
 from mmlearn.isotonic import IsotonicRegression, MultiIsotonicRegression
 from mmlearn.linear_model import (
@@ -16,6 +17,8 @@ from mmlearn.svm import SigmoidSVC
 
 __all__ = [
     "ConvexRegression",
+    "GraphicalLasso",
+    "GraphicalLassoCV",
     "IsotonicRegression",
     "L0Regression",
     "L0RegressionCV",
@@ -25,4 +28,6 @@ __all__ = [
     "MatrixCompletion",
     "MultiIsotonicRegression",
     "SigmoidSVC",
+    "SparsePrecision",
+    "SparsePrecisionCV",
 ]

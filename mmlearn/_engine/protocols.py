@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 State = TypeVar("State")
+_Other = TypeVar("_Other")
 
 
 class Map(Protocol[State]):
@@ -76,3 +77,9 @@ class Result(Generic[State]):
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
+
+    def with_state(self, state: _Other) -> "Result[_Other]":
+        """Return the same record around another state, such as the part a caller needs."""
+        return Result(
+            state, self.objective, self.optimality, self.n_iter, self.status, self.history
+        )

@@ -1,0 +1,130 @@
+"""The penalised Gaussian likelihood of a correlation matrix S, solved through its dual.
+
+    primal   minimise  tr(SΘ) − log det Θ + Σ Λᵢⱼ |Θᵢⱼ|
+    dual     maximise  log det W + p   subject to  |W − S| ≤ Λ
+
+Λ is zero on the diagonal. With Λ zero on the edges of a graph and infinite elsewhere, the
+solution is the maximum likelihood estimate on that graph.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mmlearn._common.typing import Floats
+from mmlearn.covariance._columns import ColumnSweeper
+from mmlearn.covariance._interior import UnboundedError, find_interior
+from mmlearn.covariance._matrices import (
+    SparseSymmetric,
+    invert,
+    is_definite,
+    log_det,
+    pivots,
+    upper_pairs,
+)
+
+_RELAXATION = 1.45
+_MAX_SWEEPS = 50
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The best positive definite Θ so far, its objective, and a lower bound on the optimum.
+
+    `change` is the size of the last sweep's change to W.
+    """
+
+    precision: SparseSymmetric
+    objective: float
+    bound: float
+    change: float = math.inf
+
+    @property
+    def gap(self) -> float:
+        return max(self.objective - self.bound, 0.0)
+
+
+class DualAscent:
+    """Block ascent on `W`, which it owns. Each step reads a sparse Θ off the columns' lassos.
+
+    The first step is one sweep. Each later one sweeps until the change has fallen by the factor
+    `reduction`, so that the cost of checking the gap is shared.
+    """
+
+    def __init__(self, S: Floats, penalty: Floats, reduction: float) -> None:
+        self._S, self._penalty, self._reduction = S, penalty, reduction
+        self._exact = False
+
+    def start(self, guess: Floats | None = None) -> Estimate:
+        """Place W near a guess at it. Raises `UnboundedError` if there is no minimiser."""
+        size = len(self._S)
+        if not self._penalty.any() and not is_definite(self._S):
+            raise UnboundedError
+        self.W = find_interior(self._S, self._penalty, guess)
+        variances = pivots(self.W)
+        assert variances is not None
+        bound = size + float(np.log(variances).sum())
+        self._variances, self._coefs = variances, np.zeros((size, size))
+        self._sweeper = ColumnSweeper(self._S, self._penalty, self.W, self._coefs, variances)
+        return Estimate(SparseSymmetric.identity(size), float(size), bound)
+
+    def step(self, state: Estimate) -> Estimate:
+        if not self._penalty.any():
+            inverse = SparseSymmetric.from_dense(invert(self._S))
+            return self._keep_better(replace(state, change=0.0), inverse)
+        change = self._ascend(state.change)
+        bound = len(self.W) + log_det(self.W)
+        if bound == -math.inf:
+            # Loosely solved columns have cost W its definiteness.
+            self._exact = True
+            self.start()
+            return replace(state, change=math.inf)
+        state = replace(state, bound=max(bound, state.bound), change=change)
+        return self._keep_better(state, self._read_precision())
+
+    def objective(self, state: Estimate) -> float:
+        return state.objective
+
+    def optimality(self, state: Estimate) -> float:
+        return state.gap
+
+    def _ascend(self, change: float) -> float:
+        if change < math.inf:
+            goal = max(self._reduction * change, 4 * math.ulp(1.0) / self._variances.min())
+            for _ in range(_MAX_SWEEPS):
+                change = self._sweep(_RELAXATION, change)
+                if change <= 2 * goal:
+                    break
+        return self._sweep(1.0, change)
+
+    def _sweep(self, relaxation: float, last_change: float) -> float:
+        tol = 0.0 if self._exact else 0.1 * min(last_change, 0.01) * self._variances.min()
+        change, n_skipped = self._sweeper.sweep(relaxation, tol)
+        self._exact |= n_skipped > 0
+        return change
+
+    def _read_precision(self) -> SparseSymmetric:
+        """Column j of W⁻¹ is (−β, 1) over the variance of variable j given the others."""
+        coefs, diagonal = self._coefs, 1 / self._variances
+        nonzero = coefs != 0
+        rows, cols = upper_pairs(nonzero | nonzero.T)
+        values = -(coefs[rows, cols] * diagonal[rows] + coefs[cols, rows] * diagonal[cols]) / 2
+        return SparseSymmetric(diagonal, rows, cols, values)
+
+    def _keep_better(self, state: Estimate, candidate: SparseSymmetric) -> Estimate:
+        # Columns read at different times may not fit together; shrinking them restores that.
+        for shrinkage in (1.0, 0.97, 0.8, 0.4):
+            precision = replace(candidate, values=shrinkage * candidate.values)
+            objective = self._evaluate(precision)
+            if objective < math.inf:
+                break
+        # Among values equal to rounding, the later Θ is the more accurate.
+        if objective <= state.objective + 1e-13 * (abs(state.objective) + len(self._S)):
+            return replace(state, precision=precision, objective=min(objective, state.objective))
+        return state
+
+    def _evaluate(self, precision: SparseSymmetric) -> float:
+        edges, values = (precision.rows, precision.cols), precision.values
+        linear = (self._S[edges] * values + self._penalty[edges] * np.abs(values)).sum()
+        return float(precision.diagonal.sum() + 2 * linear - log_det(precision.to_dense()))

@@ -1,0 +1,99 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
+"""Scans over the nodes and edges of a graph, for ranking and choosing edges."""
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.float cimport DBL_EPSILON
+from libc.math cimport sqrt
+from scipy.linalg.cython_blas cimport daxpy, dtrsv
+
+
+def neighbourhood_variances(const double[:, ::1] W, const double[:, ::1] penalty):
+    """Entry (j, i) is the variance under W of variable i, given j and its neighbours other than
+    i. The neighbours of j are the zeros in row j of `penalty`, whose diagonal is zero."""
+    cdef Py_ssize_t i, j, p = W.shape[0]
+    cdef int size
+    cdef double[:, ::1] variances = np.empty((p, p)), factor = np.empty((p, p))
+    cdef Py_ssize_t[::1] members = np.empty(p, dtype=np.intp)
+    cdef double[::1] block = np.empty(p * p), scratch = np.empty(p)
+    for j in range(p):
+        with nogil:
+            size = 0
+            for i in range(p):
+                variances[j, i] = W[i, i]
+                if penalty[j, i] == 0:
+                    members[size] = i
+                    size += 1
+            condition(W, &members[0], size, &factor[0, 0], &variances[j, 0])
+            leave_one_out(
+                &factor[0, 0], p, &members[0], size, &block[0], &scratch[0], &variances[j, 0]
+            )
+        PyErr_CheckSignals()
+    return np.asarray(variances)
+
+
+cdef void condition(
+    const double[:, ::1] W, const Py_ssize_t *members, int size, double *factor, double *variances
+) noexcept nogil:
+    """Condition on the members in turn, leaving the rows of a partial Cholesky factor."""
+    cdef Py_ssize_t a, b, i
+    cdef int one = 1, p = <int>W.shape[0]
+    cdef double *row
+    cdef double weight
+    for a in range(size):
+        row = factor + a * p
+        for i in range(p):
+            row[i] = W[members[a], i]
+        for b in range(a):
+            weight = -factor[b * p + members[a]]
+            daxpy(&p, &weight, factor + b * p, &one, row, &one)
+        row[members[a]] = max(row[members[a]], DBL_EPSILON)
+        weight = 1 / sqrt(row[members[a]])
+        for i in range(p):
+            row[i] *= weight
+            variances[i] = max(variances[i] - row[i] * row[i], DBL_EPSILON)
+
+
+cdef void leave_one_out(
+    const double *factor,
+    Py_ssize_t p,
+    const Py_ssize_t *members,
+    int size,
+    double *block,
+    double *column,
+    double *variances,
+) noexcept nogil:
+    """Give each member its variance given the others, from the diagonal of the block's inverse."""
+    cdef Py_ssize_t a, b
+    cdef int length, one = 1
+    cdef double total
+    for a in range(size):
+        for b in range(a, size):
+            block[a * size + b] = factor[a * p + members[b]]
+    for a in range(size):
+        length = <int>(size - a)
+        for b in range(length):
+            column[b] = b == 0
+        dtrsv("L", "N", "N", &length, block + a * size + a, &size, column, &one)
+        total = 0
+        for b in range(length):
+            total += column[b] * column[b]
+        variances[members[a]] = 1 / total
+
+
+def spread_out(
+    const Py_ssize_t[::1] rows, const Py_ssize_t[::1] cols, quotas, Py_ssize_t count
+):
+    """Return the positions of the first `count` edges that keep each node within its quota."""
+    cdef Py_ssize_t[::1] left = np.array(quotas, dtype=np.intp)
+    cdef Py_ssize_t[::1] chosen = np.empty(count, dtype=np.intp)
+    cdef Py_ssize_t edge, found = 0
+    with nogil:
+        for edge in range(rows.shape[0]):
+            if found < count and left[rows[edge]] > 0 and left[cols[edge]] > 0:
+                left[rows[edge]] -= 1
+                left[cols[edge]] -= 1
+                chosen[found] = edge
+                found += 1
+    return np.asarray(chosen)[:found]

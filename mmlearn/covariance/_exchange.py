@@ -1,0 +1,196 @@
+"""Search for the graph of at most k edges with the greatest likelihood.
+
+The search starts from the best forest (Chow and Liu, 1968) and adds edges in batches. Then it
+tries exchanges: add some edges, refit, remove as many, refit, and keep the result if it is lower.
+The batches shrink to single edges.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mmlearn._common.typing import Floats, Indices
+from mmlearn._engine import Control, Result, limit_blas, minimize
+from mmlearn.covariance._edges import spread_out
+from mmlearn.covariance._graph_fit import EXACT, NEGLIGIBLE, GraphFit, fit_graph
+from mmlearn.covariance._interior import UnboundedError
+
+# The duality gap of a fit that only serves to rank edges.
+_ROUGH = 0.03
+
+
+@dataclass(frozen=True)
+class Search:
+    """The best fit so far, the position of the next move, and the last move's relative gain."""
+
+    fit: GraphFit
+    position: int = 0
+    gain: float = math.inf
+
+
+@dataclass(frozen=True)
+class _Move:
+    """An exchange of `size` edges. After a success, the search resumes at position `resume`."""
+
+    propose: Callable[[GraphFit], Indices]
+    size: int
+    resume: int
+
+
+def search_graph(
+    S: Floats, n_edges: int, control: Control, start: Indices | None = None, *, quick: bool = False
+) -> Result[GraphFit]:
+    """Run the search, from the edges `start` if given. A `quick` one tries large batches only."""
+    with limit_blas():
+        problem = EdgeExchange(S, n_edges, control.tol, quick)
+        run = minimize(problem, problem.start(start), control)
+    return run.with_state(run.state.fit)
+
+
+class EdgeExchange:
+    """Each step adds a batch of edges, or else tries moves until one lowers the objective."""
+
+    def __init__(self, S: Floats, n_edges: int, tol: float, quick: bool) -> None:
+        self._S, self._tol = S, tol
+        self._final_gap = None if quick else EXACT
+        n_pairs = len(S) * (len(S) - 1) // 2
+        self._n_edges = min(n_edges, n_pairs)
+        self._complete = n_edges >= n_pairs
+        self._moves = [] if self._complete or n_edges == 0 else self._plan(quick)
+
+    def start(self, edges: Indices | None) -> Search:
+        if self._complete:
+            edges = np.flatnonzero(np.triu(np.ones(self._S.shape, dtype=bool), 1))
+        elif edges is None:
+            edges = _best_forest(self._S)[: self._n_edges]
+        fit = fit_graph(self._S, edges, _ROUGH)
+        if len(edges) > self._n_edges:
+            fit = fit.refit(_prune(fit, self._n_edges), _ROUGH)
+        return Search(fit)
+
+    def step(self, state: Search) -> Search:
+        fit = state.fit
+        if state.gain == math.inf and len(added := _additions(fit, self._n_edges)):
+            grown = fit.refit(np.r_[fit.edges, added], _ROUGH)
+            if grown.objective > fit.objective:
+                grown = _sharpen(grown, EXACT)
+            if grown.objective <= fit.objective:
+                return Search(grown)
+        if fit.estimate.gap > self._accuracy(fit):
+            fit = _sharpen(fit, self._accuracy(fit))
+        # Exchanges cannot be judged against a fit that has not converged.
+        moves = self._moves if fit.estimate.gap < _ROUGH else []
+        for move in moves[state.position :]:
+            trial = self._attempt(move, fit)
+            gain = (fit.objective - trial.objective) / (move.size * self._explained(trial))
+            if gain > self._tol:
+                return Search(trial, move.resume, gain)
+            fit = trial
+        return Search(_sharpen(fit, self._final_gap or self._accuracy(fit)), len(self._moves), 0.0)
+
+    def objective(self, state: Search) -> float:
+        return state.fit.objective
+
+    def optimality(self, state: Search) -> float:
+        return max(state.gain, state.fit.estimate.gap / self._explained(state.fit))
+
+    def _plan(self, quick: bool) -> list[_Move]:
+        moves: list[_Move] = []
+        size = min(self._n_edges // 2, len(self._S))
+        while size > 1 and not (quick and len(moves) == 2):
+            moves.append(_Move(partial(_exchange_batch, size), size, len(moves)))
+            size //= 3
+        # Small problems can afford to try most of the absent edges one by one.
+        n_singles = 1 if quick else max(2, 800 // len(self._S))
+        n_absent = math.comb(len(self._S), 2) - self._n_edges
+        return moves + [
+            _Move(partial(_exchange_one, rank), 1, len(moves))
+            for rank in range(min(n_singles, n_absent))
+        ]
+
+    def _attempt(self, move: _Move, fit: GraphFit) -> GraphFit:
+        """Return the fit after the move if that is lower, and otherwise the same fit."""
+        try:
+            edges = move.propose(fit)
+            if np.array_equal(edges, fit.edges):
+                return fit
+            trial = fit.refit(edges, self._accuracy(fit))
+        except UnboundedError:
+            return fit
+        return trial if trial.objective < fit.estimate.bound else fit
+
+    def _accuracy(self, fit: GraphFit) -> float:
+        return max(self._tol / 2, 1e-12) * self._explained(fit)
+
+    def _explained(self, fit: GraphFit) -> float:
+        """Return the fall in the objective from the graph with no edges, but at least one."""
+        return max(len(self._S) - fit.objective, 1.0)
+
+
+def _sharpen(fit: GraphFit, tol: float) -> GraphFit:
+    """Fit the same graph to a smaller gap, unless that fails."""
+    try:
+        sharper = fit.refit(fit.edges, tol)
+    except UnboundedError:
+        return fit
+    # The old objective may be the lower one by rounding alone.
+    if sharper.objective > fit.objective + 1e-9:
+        return fit
+    objective = min(sharper.objective, fit.objective)
+    return replace(sharper, estimate=replace(sharper.estimate, objective=objective))
+
+
+def _best_forest(S: Floats) -> Indices:
+    """Return a spanning forest of greatest |correlation|, strongest edge first (Prim's method)."""
+    size = len(S)
+    outside = np.ones(size, dtype=bool)
+    strength, parent = np.zeros(size), np.zeros(size, dtype=np.intp)
+    for _ in range(size):
+        node = np.where(outside, strength, -1).argmax()
+        outside[node] = False
+        stronger = outside & (S[node] ** 2 > strength)
+        strength[stronger], parent[stronger] = S[node, stronger] ** 2, node
+    nodes = np.argsort(-strength, kind="stable")[: np.count_nonzero(strength > NEGLIGIBLE)]
+    return np.minimum(nodes, parent[nodes]) * size + np.maximum(nodes, parent[nodes])
+
+
+def _spread(fit: GraphFit, ranked: Indices, count: int) -> Indices:
+    """Choose edges with few nodes in common: the scores of those that meet do not add up."""
+    rows, cols = np.divmod(ranked, len(fit.S))
+    return ranked[spread_out(rows, cols, 1 + fit.degrees // 8, count)]
+
+
+def _additions(fit: GraphFit, n_edges: int) -> Indices:
+    """Return the next batch on the way up to `n_edges`."""
+    count = min(n_edges - len(fit.edges), max(len(fit.S), len(fit.edges) // 4))
+    return _spread(fit, fit.best_additions(3 * count), count) if count > 0 else fit.edges[:0]
+
+
+def _prune(fit: GraphFit, n_edges: int) -> Indices:
+    """Remove batches, refitting between them, and return the `n_edges` that are left."""
+    while (count := len(fit.edges) - n_edges) > 0:
+        removed = _spread(fit, fit.cheapest_removals()[:count], count)
+        edges = np.setdiff1d(fit.edges, removed, assume_unique=True)
+        if len(edges) == n_edges:
+            return edges
+        fit = fit.refit(edges, _ROUGH)
+    return fit.edges
+
+
+def _exchange_batch(size: int, fit: GraphFit) -> Indices:
+    added = _spread(fit, fit.best_additions(4 * size), size)
+    wider = fit.refit(np.r_[fit.edges, added], _ROUGH)
+    return _prune(wider, len(fit.edges))
+
+
+def _exchange_one(rank: int, fit: GraphFit) -> Indices:
+    """Add the absent edge of this rank, and remove the least useful of the others."""
+    added = fit.best_additions(rank + 1)[rank:]
+    if not len(added):
+        return fit.edges
+    wider = fit.refit(np.r_[fit.edges, added], _ROUGH)
+    removals = wider.cheapest_removals()
+    return wider.edges[wider.edges != removals[removals != added[0]][0]]

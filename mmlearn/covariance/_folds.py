@@ -1,0 +1,100 @@
+"""Cross-validation of a precision matrix by the likelihood of held-out rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn import get_config
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+
+from mmlearn._common.typing import Floats, Indices
+from mmlearn.covariance._gaussian import GaussianModel, log_likelihood
+from mmlearn.covariance._moments import Moments, constant_columns, moments_of_data
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The moments of some rows, and the deviations of the others from their mean."""
+
+    moments: Moments
+    deviations: Floats
+    weights: Floats
+
+    def score(self, precision: Floats) -> float:
+        """Return the mean log-likelihood of the held-out rows, given a standardised precision."""
+        standardized = self.deviations / self.moments.scale
+        return log_likelihood(precision, standardized, self.weights) - self.moments.offset / 2
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One split. Its p × p moments are computed on demand, by the worker that needs them."""
+
+    X: Floats
+    weights: Floats
+    train: Indices
+    test: Indices
+    assume_centered: bool
+
+    def hold_out(self) -> HeldOut:
+        """Leave out the columns that are constant in the training rows: no candidate can fit
+        them, and all candidates are still compared on the same columns."""
+        X, weights = self.X[self.train], self.weights[self.train]
+        varying = ~constant_columns(X, weights, self.assume_centered)
+        if not varying.any():
+            raise ValueError(
+                "Every column is constant in the training rows of a split. Give more rows, or "
+                "change cv."
+            )
+        moments = moments_of_data(X[:, varying], weights, self.assume_centered)
+        deviations = self.X[self.test][:, varying] - moments.location
+        return HeldOut(moments, deviations, self.weights[self.test])
+
+
+class CrossValidated(GaussianModel):
+    """Splits rows by `cv`, to which it routes metadata."""
+
+    cv: Any
+
+    def _split(self, X: Floats, y: Any, weights: Floats, metadata: dict[str, Any]) -> list[Fold]:
+        if get_config()["enable_metadata_routing"]:
+            metadata = process_routing(self, "fit", **metadata).splitter.split
+        rows = np.arange(len(X))
+        folds = [
+            Fold(X, weights, rows[train], rows[test], self.assume_centered)
+            for train, test in check_cv(self.cv).split(X, y, **metadata)
+        ]
+        folds = [fold for fold in folds if weights[fold.train].any() and weights[fold.test].any()]
+        if not folds:
+            raise ValueError("cv gave no split with rows of positive weight on both sides.")
+        return folds
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Describe the routing of metadata from `fit` to the splitter.
+
+        Returns
+        -------
+        MetadataRouter
+            The routing information.
+        """
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        return router.add(splitter=check_cv(self.cv), method_mapping=mapping)
+
+
+def tabulate(
+    name: str, candidates: Sequence[float], scores: Sequence[Floats]
+) -> dict[str, np.ndarray]:
+    """Lay out `cv_results_` from each candidate's scores on the folds, which may be −inf."""
+    table = np.array(scores)
+    finite = np.isfinite(table).all(axis=1)
+    spread = np.full(len(table), np.inf)
+    spread[finite] = table[finite].std(axis=1)
+    return {
+        name: np.array(candidates),
+        **{f"split{fold}_test_score": column.copy() for fold, column in enumerate(table.T)},
+        "mean_test_score": table.mean(axis=1),
+        "std_test_score": spread,
+    }

@@ -1,0 +1,166 @@
+"""What estimators of a Gaussian's precision matrix share: input, fitted state and methods."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from scipy import linalg
+from sklearn.utils import metadata_routing
+from sklearn.utils.validation import check_is_fitted
+
+from mmlearn._common.data import (
+    check_fit_X,
+    check_named_array,
+    check_new_X,
+    check_sample_weight,
+    name_columns,
+)
+from mmlearn._common.estimator import MMEstimator
+from mmlearn._common.memory import check_memory
+from mmlearn._common.typing import Data, Floats
+from mmlearn.covariance._matrices import SparseSymmetric, invert, log_det
+from mmlearn.covariance._moments import (
+    Moments,
+    constant_columns,
+    moments_of_covariance,
+    moments_of_data,
+    to_shares,
+)
+
+
+def log_likelihood(precision: Floats, deviations: Floats, weights: Floats) -> float:
+    """Return the weighted mean log density of rows with these deviations from the mean."""
+    spread = float(to_shares(weights) @ _squared_distances(precision, deviations))
+    return (log_det(precision) - spread - len(precision) * math.log(2 * math.pi)) / 2
+
+
+def _squared_distances(precision: Floats, deviations: Floats) -> Floats:
+    return np.maximum(np.einsum("ij,ij->i", deviations @ precision, deviations), 0)
+
+
+class GaussianModel(MMEstimator):
+    """A fitted mean, covariance and precision, with the methods of scikit-learn's estimators."""
+
+    __metadata_request__score: ClassVar = {"X_test": metadata_routing.UNUSED}
+
+    assume_centered: bool
+    max_memory: float
+
+    def _read_data(
+        self, X: Data, sample_weight: Data, *, n_matrices: int, precomputed: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Check X and its weights, for a fit that holds `n_matrices` of size p × p."""
+        X = check_fit_X(self, X, ensure_min_samples=1 if precomputed else 2)
+        check_memory(
+            8 * n_matrices * X.shape[1] ** 2,
+            self.max_memory,
+            f"{type(self).__name__} with {X.shape[1]:,} features",
+            "Select fewer features",
+        )
+        if precomputed and sample_weight is not None:
+            raise ValueError("sample_weight cannot be used with a precomputed covariance.")
+        if precomputed and X.shape[0] != X.shape[1]:
+            raise ValueError(f"A precomputed covariance must be square, but has shape {X.shape}.")
+        return X, check_sample_weight(sample_weight, len(X))
+
+    def _measure(self, X: Floats, weights: Floats, *, precomputed: bool = False) -> Moments:
+        if precomputed:
+            constant, fault = X.diagonal() <= 0, "not positive"
+        else:
+            constant, fault = constant_columns(X, weights, self.assume_centered), "zero"
+        if constant.any():
+            raise ValueError(
+                f"The variance is {fault} in column {name_columns(self, np.flatnonzero(constant))}"
+                ". A constant column has infinite precision, so no estimate exists: remove it."
+            )
+        if precomputed:
+            return moments_of_covariance(X)
+        return moments_of_data(X, weights, self.assume_centered)
+
+    def _store(self, moments: Moments, standardized: SparseSymmetric) -> None:
+        precision = standardized.to_dense()
+        self.location_ = moments.location
+        self.covariance_ = invert(precision)
+        self.covariance_ *= np.outer(moments.scale, moments.scale)
+        self.precision_ = moments.standardize(precision)
+
+    def get_precision(self) -> Floats:
+        """Return `precision_`.
+
+        Returns
+        -------
+        ndarray of shape (n_features, n_features)
+            The estimated precision matrix.
+        """
+        check_is_fitted(self)
+        return self.precision_
+
+    def score(self, X_test: Data, y: None = None, sample_weight: Data = None) -> float:
+        """Return the mean log-likelihood of rows under the fitted Gaussian.
+
+        Parameters
+        ----------
+        X_test : array-like of shape (n_samples, n_features)
+            The rows to score.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Weights in the mean.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
+        deviations = check_new_X(self, X_test) - self.location_
+        weights = check_sample_weight(sample_weight, len(deviations))
+        return log_likelihood(self.precision_, deviations, weights)
+
+    def mahalanobis(self, X: Data) -> Floats:
+        """Return each row's squared Mahalanobis distance from `location_`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to measure.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The squared distances.
+        """
+        deviations = check_new_X(self, X) - self.location_
+        return _squared_distances(self.precision_, deviations)
+
+    def error_norm(
+        self, comp_cov: Data, norm: str = "frobenius", scaling: bool = True, squared: bool = True
+    ) -> float:
+        """Return the size of the difference between `covariance_` and another matrix.
+
+        Parameters
+        ----------
+        comp_cov : array-like of shape (n_features, n_features)
+            The covariance matrix to compare with.
+        norm : {"frobenius", "spectral"}, default="frobenius"
+            The matrix norm.
+        scaling : bool, default=True
+            Whether to divide the squared norm by the number of features.
+        squared : bool, default=True
+            Whether to return the squared norm, or its root.
+
+        Returns
+        -------
+        float
+            The error.
+        """
+        check_is_fitted(self)
+        if norm not in ("frobenius", "spectral"):
+            raise NotImplementedError(f"norm must be 'frobenius' or 'spectral'. Got {norm!r}.")
+        other, shape = check_named_array(comp_cov, "comp_cov"), self.covariance_.shape
+        if other.shape != shape:
+            raise ValueError(f"comp_cov has shape {other.shape}, expected {shape}.")
+        error = other - self.covariance_
+        size = float(linalg.norm(error.ravel() if norm == "frobenius" else error, 2))
+        if scaling:
+            size /= math.sqrt(len(error))
+        return size * size if squared else size

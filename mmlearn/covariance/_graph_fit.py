@@ -1,0 +1,142 @@
+"""The maximum likelihood estimate on a given graph, and what each edge is worth to it.
+
+An edge (i, j) is the integer i p + j, with i < j. Write vᵢⱼ for the model's variance of variable
+j, given i and the other neighbours of i. Adding or removing the edge changes the objective by
+about log(1 − ρ²) in size, where
+
+    to add      ρ² = (Sᵢⱼ − Wᵢⱼ)² / (vᵢⱼ vⱼᵢ)
+    to remove   ρ² = Θᵢⱼ² vᵢⱼ vⱼᵢ.
+
+This is exact between decomposable graphs, where ρ is a partial correlation.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mmlearn._common.typing import Floats, Indices
+from mmlearn._engine import Control, iterate, minimize
+from mmlearn.covariance._dual import DualAscent, Estimate
+from mmlearn.covariance._edges import neighbourhood_variances
+from mmlearn.covariance._interior import UnboundedError
+from mmlearn.covariance._matrices import SparseSymmetric
+from mmlearn.covariance._newton import GraphNewton
+
+# The most nodes plus edges for Newton's method, whose matrix then takes 32 MB.
+_NEWTON_LIMIT = 2000
+_GAP_ROUNDING = 1e-9
+
+EXACT = 1e-18
+"""A gap is of second order in the error of Θ, so this one asks for nine digits."""
+
+NEGLIGIBLE = 1e-20
+"""A squared correlation this small is rounding."""
+
+
+@dataclass(frozen=True)
+class GraphFit:
+    """Sorted edges, the estimate on them, and the dual matrix W ≈ Θ⁻¹ that came with it."""
+
+    S: Floats
+    edges: Indices
+    estimate: Estimate
+    W: Floats
+    needed_newton: bool = False
+
+    @property
+    def objective(self) -> float:
+        return self.estimate.objective
+
+    @property
+    def degrees(self) -> Indices:
+        return np.bincount(np.concatenate(np.divmod(self.edges, len(self.S))), None, len(self.S))
+
+    def refit(self, edges: Indices, tol: float) -> "GraphFit":
+        """Fit a similar graph, starting from this one."""
+        return fit_graph(self.S, edges, tol, self)
+
+    def best_additions(self, count: int) -> Indices:
+        """Return up to `count` absent edges that would help, best first."""
+        worth = self.S - self.W
+        worth *= worth
+        worth /= self._variances
+        worth /= self._variances.T
+        worth = np.triu(worth, 1).ravel()
+        worth[self.edges] = 0
+        # The rows' maxima give a cheap cut-off, which spares most of the sorting.
+        maxima = np.sort(worth.reshape(self.S.shape).max(axis=1))
+        floor = maxima[-count] if count < len(maxima) else 0.0
+        best = np.flatnonzero(worth >= max(floor, NEGLIGIBLE))
+        if len(best) > count:
+            best = np.sort(best[np.argpartition(-worth[best], count)[:count]])
+        return best[np.argsort(-worth[best], kind="stable")]
+
+    def cheapest_removals(self) -> Indices:
+        """Return the edges, the least useful first."""
+        precision, variances = self.estimate.precision, self._variances
+        rows, cols = precision.rows, precision.cols
+        worth = np.zeros(len(self.edges))
+        nonzero = np.searchsorted(self.edges, rows * len(self.S) + cols)
+        worth[nonzero] = precision.values**2 * variances[rows, cols] * variances[cols, rows]
+        return self.edges[np.argsort(worth, kind="stable")]
+
+    @cached_property
+    def _variances(self) -> Floats:
+        return neighbourhood_variances(self.W, _box(len(self.S), self.edges))
+
+
+def fit_graph(S: Floats, edges: Indices, tol: float, near: GraphFit | None = None) -> GraphFit:
+    """Fit to a gap of `tol`, by sweeps, or by Newton's method once they have proved slow.
+
+    `near` is a fit on a similar graph. Raises `UnboundedError` if there is no estimate.
+    """
+    edges = np.sort(edges)
+    if len(S) + len(edges) > _NEWTON_LIMIT:
+        return _fit_by_sweeps(S, edges, tol, near, max_iter=30)
+    if near is None or not near.needed_newton:
+        with suppress(UnboundedError):
+            # Sweeps may cost about as much as Newton's method would.
+            fit = _fit_by_sweeps(S, edges, tol, near, 3 + (len(S) + len(edges)) // 200)
+            if _error(fit.estimate, tol) <= tol:
+                return fit
+            near = near or fit
+    return _fit_by_newton(S, edges, tol, near)
+
+
+def _fit_by_sweeps(
+    S: Floats, edges: Indices, tol: float, near: GraphFit | None, max_iter: int
+) -> GraphFit:
+    problem = DualAscent(S, _box(len(S), edges), reduction=min(math.sqrt(tol), 0.03))
+    start = problem.start(None if near is None else near.W)
+    control = Control(tol, max_iter, patience=3)
+    run = iterate(problem, start, control, lambda _, point: _error(point.state, tol))
+    return GraphFit(S, edges, run.state, problem.W)
+
+
+def _fit_by_newton(S: Floats, edges: Indices, tol: float, near: GraphFit | None) -> GraphFit:
+    problem = GraphNewton(S, edges)
+    precision = SparseSymmetric.identity(len(S)) if near is None else near.estimate.precision
+    last = minimize(problem, problem.start(precision), Control(tol, 100, patience=1)).state
+    if last.gap == math.inf:
+        # Θ has grown until float64 cannot tell whether there is a maximum.
+        raise UnboundedError
+    return GraphFit(S, edges, last.as_estimate(), last.W, needed_newton=True)
+
+
+def _error(estimate: Estimate, tol: float) -> float:
+    """Return the gap; or, for a `tol` finer than its rounding, the last change, squared."""
+    if tol >= _GAP_ROUNDING or estimate.gap > _GAP_ROUNDING:
+        return estimate.gap
+    return (len(estimate.precision.diagonal) * estimate.change) ** 2
+
+
+def _box(size: int, edges: Indices) -> Floats:
+    """Return the penalties that confine Θ to a graph."""
+    penalty = np.full((size, size), np.inf)
+    rows, cols = np.divmod(edges, size)
+    penalty[rows, cols] = penalty[cols, rows] = 0
+    np.fill_diagonal(penalty, 0)
+    return penalty

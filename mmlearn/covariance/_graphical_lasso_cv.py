@@ -1,0 +1,241 @@
+"""Choose the graphical lasso's penalty on a grid that is refined around the best score."""
+
+import math
+import numbers
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.utils import check_scalar
+
+from mmlearn._common import params
+from mmlearn._common.estimator import fit_method
+from mmlearn._common.memory import DEFAULT_MAX_MEMORY
+from mmlearn._common.typing import Data, Floats
+from mmlearn._engine import Control, count_workers, limit_blas, run_tasks
+from mmlearn.covariance._components import solve_graphical_lasso
+from mmlearn.covariance._folds import CrossValidated, Fold, tabulate
+from mmlearn.covariance._graphical_lasso import EPS, N_MATRICES, BaseGraphicalLasso
+from mmlearn.covariance._interior import UnboundedError
+from mmlearn.covariance._matrices import invert, is_definite, to_correlation
+from mmlearn.covariance._moments import Moments, to_shares
+
+
+class GraphicalLassoCV(CrossValidated, BaseGraphicalLasso):
+    """:class:`GraphicalLasso` with `alpha` chosen by cross-validation.
+
+    A drop-in for :class:`sklearn.covariance.GraphicalLassoCV`, with the same grids and scores.
+    Along a grid, each fit starts from the one before.
+
+    Parameters
+    ----------
+    alphas : int or array-like of shape (n_alphas,), default=4
+        The number of points on each grid, or the positive penalties to try.
+    n_refinements : int, default=4
+        The number of grids, each laid around the best point so far. Unused if `alphas` is a list.
+    cv : int, splitter or iterable of splits, default=None
+        How to split the rows. None means five unshuffled folds.
+    tol : float, default=1e-4
+        Stop each fit when its duality gap is this small.
+    enet_tol : float, default=1e-4
+        Accepted for compatibility. The inner tolerance follows the solver's progress.
+    max_iter : int, default=100
+        The most iterations of each fit.
+    mode : {"cd", "lars"}, default="cd"
+        Accepted for compatibility. It has no effect.
+    n_jobs : int, default=None
+        The number of folds, and then of connected components, to solve at once.
+    verbose : int or bool, default=False
+        Whether to print progress.
+    eps : float, default=2.220446049250313e-16
+        Accepted for compatibility. It has no effect.
+    assume_centered : bool, default=False
+        Whether to take the mean as zero.
+    max_memory : float, default=8192
+        Refuse a fit that needs more than this many MiB. Each job takes 88 bytes times the square
+        of the number of features.
+
+    Attributes
+    ----------
+    alpha_ : float
+        The chosen penalty.
+    cv_results_ : dict of ndarray
+        "alphas" from largest to smallest, and their held-out log-likelihoods in
+        "split{k}_test_score", "mean_test_score" and "std_test_score". The last entry, for
+        alpha = 0, is only for comparison. The score is −inf where no estimate exists.
+    precision_ : ndarray of shape (n_features, n_features)
+        The estimate at `alpha_`, from all rows.
+    covariance_ : ndarray of shape (n_features, n_features)
+        Its inverse.
+    location_ : ndarray of shape (n_features,)
+        The mean.
+    costs_ : list of (float, float)
+        After each iteration of the final fit, scikit-learn's cost and the duality gap.
+    dual_gap_ : float
+        A bound on how far `objective_` is above the minimum.
+    objective_ : float
+        The objective at `precision_`.
+    objective_history_ : ndarray of shape (n_iter_ + 1,)
+        The objective of the final fit, at the start and after each iteration.
+    n_iter_ : int
+        The number of iterations of the final fit.
+    converged_ : bool
+        Whether the final fit met `tol`.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mmlearn.covariance import GraphicalLassoCV
+    >>> walks = np.random.default_rng(0).normal(size=(60, 10)).cumsum(axis=1)
+    >>> GraphicalLassoCV(alphas=[0.001, 0.1, 10]).fit(walks).alpha_
+    0.1
+    """
+
+    _rules: ClassVar[params.Rules] = {
+        **BaseGraphicalLasso._rules,
+        "alphas": params.integer(1) | params.ARRAY_LIKE,
+        "n_refinements": params.integer(1),
+        "cv": params.CV,
+    }
+
+    def __init__(
+        self,
+        *,
+        alphas: int | Data = 4,
+        n_refinements: int = 4,
+        cv: Any = None,
+        tol: float = 1e-4,
+        enet_tol: float = 1e-4,
+        max_iter: int = 100,
+        mode: str = "cd",
+        n_jobs: int | None = None,
+        verbose: int | bool = False,
+        eps: float = EPS,
+        assume_centered: bool = False,
+        max_memory: float = DEFAULT_MAX_MEMORY,
+    ) -> None:
+        self.alphas = alphas
+        self.n_refinements = n_refinements
+        self.cv = cv
+        self.tol = tol
+        self.enet_tol = enet_tol
+        self.max_iter = max_iter
+        self.mode = mode
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.eps = eps
+        self.assume_centered = assume_centered
+        self.max_memory = max_memory
+
+    @fit_method
+    def fit(self, X: Data, y: Any = None, sample_weight: Data = None, **metadata: Any) -> Self:
+        """Choose `alpha_`, and fit all rows with it.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The data.
+        y : array-like of shape (n_samples,), default=None
+            Only passed on to the splitter.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Nonnegative weights of the rows, in fitting and in scoring.
+        **metadata : dict
+            For the splitter, such as `groups`.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        n_matrices = (N_MATRICES + 3) * count_workers(self.n_jobs)
+        X, weights = self._read_data(X, sample_weight, n_matrices=n_matrices)
+        moments = self._measure(X, weights)
+        folds = self._split(X, y, weights, metadata)
+        path = self._search(folds, moments)
+        alphas, scores = [alpha for alpha, _ in path], [score for _, score in path]
+        self.alpha_ = alphas[_best_position(path)]
+        unpenalized = np.array([_score_unpenalized(fold) for fold in folds])
+        self.cv_results_ = tabulate("alphas", [*alphas, 0.0], [*scores, unpenalized])
+        self._fit_penalty(moments, self.alpha_)
+        return self
+
+    def _search(self, folds: list[Fold], moments: Moments) -> list[tuple[float, Floats]]:
+        """Return each penalty tried, largest first, with its scores."""
+        if not isinstance(self.alphas, numbers.Integral):
+            return self._score_grid(folds, _check_alphas(self.alphas))
+        count, top = int(self.alphas), _largest_useful_alpha(moments)
+        path = self._score_grid(folds, np.geomspace(top, top / 100, count).tolist())
+        for _ in range(self.n_refinements - 1):
+            grid = np.geomspace(*_bracket(path), count + 2)[1:-1].tolist()
+            path = sorted(path + self._score_grid(folds, grid), key=lambda point: -point[0])
+        return path
+
+    def _score_grid(self, folds: list[Fold], alphas: list[float]) -> list[tuple[float, Floats]]:
+        scores = run_tasks(
+            partial(_score_path, alphas, self._control()), folds, self.n_jobs, "fold"
+        )
+        return list(zip(alphas, np.transpose(scores), strict=True))
+
+
+def _check_alphas(alphas: Data) -> list[float]:
+    if np.ndim(alphas) != 1 or len(alphas) == 0:
+        raise ValueError("alphas must be an integer, or a non-empty list of penalties.")
+    for alpha in alphas:
+        check_scalar(
+            alpha, "alpha", numbers.Real, min_val=0, max_val=math.inf, include_boundaries="right"
+        )
+        if math.isnan(alpha):
+            raise ValueError("alphas must not contain NaN.")
+    return sorted(map(float, alphas), reverse=True)
+
+
+def _largest_useful_alpha(moments: Moments) -> float:
+    """Return the least penalty that leaves no edges, or a nominal one if any penalty does."""
+    sizes = np.abs(np.triu(moments.correlation, 1)) * np.outer(moments.scale, moments.scale)
+    return float(sizes.max() or moments.scale.max() ** 2)
+
+
+def _best_position(path: list[tuple[float, Floats]]) -> int:
+    """Of equal finite scores the last wins, as in scikit-learn."""
+    means = np.array([scores.mean() for _, scores in path])
+    return int(np.flatnonzero(means == means.max())[-1]) if np.isfinite(means).any() else 0
+
+
+def _bracket(path: list[tuple[float, Floats]]) -> tuple[float, float]:
+    """Return the ends of the next grid: the best point's neighbours, or a stretch below it."""
+    best = _best_position(path)
+    if best == len(path) - 1:
+        return path[best][0], path[best][0] / 100
+    return path[max(best - 1, 0)][0], path[best + 1][0]
+
+
+def _score_path(alphas: list[float], control: Control, fold: Fold) -> Floats:
+    scores, guess = np.full(len(alphas), -math.inf), None
+    with limit_blas():
+        held_out = fold.hold_out()
+        if not fold.assume_centered and len(fold.test) > 1:
+            # scikit-learn centres the held-out rows on their own mean.
+            centre = to_shares(held_out.weights) @ held_out.deviations
+            held_out = replace(held_out, deviations=held_out.deviations - centre)
+        for position, alpha in enumerate(alphas):
+            try:
+                solution = solve_graphical_lasso(
+                    held_out.moments, alpha, control, guess=guess, n_jobs=1
+                )
+            except UnboundedError:
+                break
+            precision = solution.run.state.to_dense()
+            scores[position] = held_out.score(precision)
+            guess = to_correlation(invert(precision))
+    return scores
+
+
+def _score_unpenalized(fold: Fold) -> float:
+    held_out = fold.hold_out()
+    S = held_out.moments.correlation
+    return held_out.score(invert(S)) if is_definite(S) else -math.inf

@@ -1,0 +1,84 @@
+"""Find a positive definite W with a unit diagonal in the box |W − S| ≤ Λ.
+
+The penalised likelihood has a minimiser exactly when there is one.
+"""
+
+import numpy as np
+
+from mmlearn._common.typing import Floats
+from mmlearn._engine import Control, iterate
+from mmlearn.covariance._columns import ColumnSweeper
+from mmlearn.covariance._matrices import is_definite, rounding_margin
+
+
+class UnboundedError(Exception):
+    """The box holds no positive definite matrix. Estimators put this in their users' terms."""
+
+
+def find_interior(S: Floats, penalty: Floats, guess: Floats | None) -> Floats:
+    """Return such a W, near `guess` if possible. That is positive definite; None stands for I."""
+    W = _move_into_box(S, penalty, guess)
+    if is_definite(W):
+        return W
+    W[:] = S
+    if is_definite(W):
+        return W
+    ridge = _Ridge(S, penalty, W)
+    control = Control(tol=0.0, max_iter=40, patience=1)
+    if not iterate(ridge, ridge.add(), control, lambda _, point: point.state).converged:
+        raise UnboundedError
+    return W
+
+
+def _move_into_box(S: Floats, penalty: Floats, guess: Floats | None) -> Floats:
+    """Go from S towards the guess, which keeps a semidefinite S definite. Where the box is flat
+    and blocks that way, project the guess."""
+    shift = np.negative(S) if guess is None else guess - S
+    np.fill_diagonal(shift, 0)
+    sizes = np.abs(shift)
+    outside = sizes > penalty
+    reach = np.divide(penalty, sizes, out=sizes, where=outside).min(where=outside, initial=1.0)
+    if reach > 0:
+        shift *= reach
+    else:
+        np.minimum(shift, penalty, out=shift)
+        np.maximum(shift, np.negative(penalty, out=sizes), out=shift)
+    shift += S
+    return shift
+
+
+class _Ridge:
+    """Makes W positive definite with a ridge on its diagonal, and then wears the ridge down:
+    raising log det W within the box leaves room to take some of it off."""
+
+    def __init__(self, S: Floats, penalty: Floats, W: Floats) -> None:
+        self._W = W
+        self._sweeper = ColumnSweeper(S, penalty, W, np.zeros_like(W), np.ones(len(W)))
+
+    def add(self) -> float:
+        ridge = 1e-5
+        while not is_definite(self._W, -ridge / 2):
+            ridge *= 4
+        np.fill_diagonal(self._W, 1 + ridge)
+        return ridge
+
+    def step(self, ridge: float) -> float:
+        for _ in range(3):
+            self._sweeper.sweep(1.0, 0.0)
+        ridge -= self._room(ridge)
+        np.fill_diagonal(self._W, 1 + ridge)
+        return ridge
+
+    def objective(self, ridge: float) -> float:
+        return ridge
+
+    def _room(self, ridge: float) -> float:
+        """Return how much can go: all, a part, or nothing if that part would be negligible."""
+        if is_definite(self._W, ridge):
+            return ridge
+        cut = 0.75 * ridge
+        while cut > max(rounding_margin(len(self._W)), 1e-4 * ridge):
+            if is_definite(self._W, 1.2 * cut):
+                return cut
+            cut /= 3
+        return 0.0

@@ -1,0 +1,89 @@
+"""The mean, scales and correlations of data. Solvers see only the correlations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmlearn._common.typing import Floats, Mask
+
+# Squares of these scales, and of their reciprocals, leave float64 some room.
+_SMALLEST, _LARGEST = 1e-140, 1e140
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The covariance matrix is `correlation` times the outer product of `scale`."""
+
+    location: Floats
+    scale: Floats
+    correlation: Floats
+
+    @property
+    def offset(self) -> float:
+        """What the units add to tr(SΘ) − log det Θ."""
+        return 2 * float(np.log(self.scale).sum())
+
+    def standardize(self, matrix: Floats | float) -> Floats:
+        """Divide entry (i, j) by both scales. That standardises a covariance or a penalty, and
+        gives a standardised precision its units back."""
+        products = np.outer(self.scale, self.scale)
+        with np.errstate(over="ignore"):
+            return np.divide(matrix, products, out=products)
+
+
+def constant_columns(X: Floats, weights: Floats, assume_centered: bool) -> Mask:
+    """Find the columns of zero variance by comparison, since a computed mean has rounding."""
+    counted = X if weights.all() else X[weights > 0]
+    return np.all(counted == (0 if assume_centered else counted[0]), axis=0)
+
+
+def moments_of_data(X: Floats, weights: Floats, assume_centered: bool) -> Moments:
+    """Return the maximum likelihood moments of columns that are not constant."""
+    shares = to_shares(weights)
+    with np.errstate(over="ignore", invalid="ignore"):
+        location = np.zeros(X.shape[1]) if assume_centered else shares @ X
+        scores = np.subtract(X, location, order="C")
+        scores *= np.sqrt(shares)[:, None]
+        scale = np.sqrt(np.einsum("ij,ij->j", scores, scores))
+    _check_scale(scale)
+    scores /= scale
+    correlation = scores.T @ scores
+    np.fill_diagonal(correlation, 1)
+    return Moments(location, scale, correlation)
+
+
+def moments_of_covariance(covariance: Floats) -> Moments:
+    """Split a square matrix with a positive diagonal into scales and correlations."""
+    scale = np.sqrt(covariance.diagonal())
+    _check_scale(scale)
+    correlation = symmetrize(covariance / scale / scale[:, None], "A precomputed covariance", 1.0)
+    np.fill_diagonal(correlation, 1)
+    return Moments(np.zeros(len(scale)), scale, correlation)
+
+
+def symmetrize(matrix: Floats, name: str, unit: float) -> Floats:
+    """Average a matrix with its transpose, if they agree to single precision. Entries smaller
+    than `unit` are compared on that scale."""
+    for i, row in enumerate(matrix):
+        agree = np.isclose(row[:i], matrix[:i, i], rtol=1e-5, atol=1e-5 * unit)
+        if not agree.all():
+            j = agree.argmin()
+            raise ValueError(f"{name} must be symmetric, but ({i}, {j}) and ({j}, {i}) differ.")
+    mean = np.add(matrix, matrix.T, order="C")
+    mean /= 2
+    return mean
+
+
+def to_shares(weights: Floats) -> Floats:
+    """Scale weights to sum to one, without overflow."""
+    shares = weights / weights.max()
+    return shares / shares.sum()
+
+
+def _check_scale(scale: Floats) -> None:
+    unusable = ~((scale >= _SMALLEST) & (scale <= _LARGEST))
+    if unusable.any():
+        raise ValueError(
+            f"The standard deviation of column {unusable.argmax()} is outside {_SMALLEST:g} to "
+            f"{_LARGEST:g}, so float64 cannot hold both its variance and precision. Rescale it."
+        )

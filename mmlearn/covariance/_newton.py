@@ -1,0 +1,89 @@
+"""Newton's method for tr(SΘ) − log det Θ on a fixed graph.
+
+Sweeps over columns crawl when Θ is nearly singular along a cycle of the graph. Newton's method
+does not, but factors a matrix with a row for each node and edge. With W = Θ⁻¹, the entry for the
+pairs (i, j) and (k, l) is Wᵢₖ Wⱼₗ + Wᵢₗ Wⱼₖ.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mmlearn._common.typing import Floats, Indices
+from mmlearn.covariance._dual import Estimate
+from mmlearn.covariance._matrices import SparseSymmetric, invert, log_det
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Θ, its inverse and objective, the Newton step, and that step's squared decrement."""
+
+    precision: Floats
+    W: Floats
+    objective: float
+    direction: Floats
+    decrement: float
+
+    @property
+    def gap(self) -> float:
+        """The objective is self-concordant, so a small decrement bounds its excess."""
+        return self.decrement if self.decrement < 0.46 else math.inf
+
+    def as_estimate(self) -> Estimate:
+        precision = SparseSymmetric.from_dense(self.precision)
+        return Estimate(precision, self.objective, self.objective - self.gap)
+
+
+class GraphNewton:
+    """Newton steps, halved until they descend."""
+
+    def __init__(self, S: Floats, edges: Indices) -> None:
+        self._S = S
+        diagonal = np.arange(len(S)) * (len(S) + 1)
+        self._rows, self._cols = np.divmod(np.r_[diagonal, edges], len(S))
+
+    def start(self, guess: SparseSymmetric) -> Iterate:
+        """Start from a positive definite Θ. Its entries off the graph move to the diagonal, which
+        keeps it so."""
+        dense = guess.to_dense()
+        precision = np.zeros_like(dense)
+        precision[self._rows, self._cols] = dense[self._rows, self._cols]
+        precision[self._cols, self._rows] = dense[self._rows, self._cols]
+        root = np.sqrt(guess.diagonal)
+        precision += np.diag(root * (np.abs(dense - precision) @ (1 / root)))
+        return self._linearize(precision, self._evaluate(precision))
+
+    def step(self, state: Iterate) -> Iterate:
+        for halvings in range(30):
+            precision = state.precision + state.direction / 2**halvings
+            objective = self._evaluate(precision)
+            if objective < state.objective:
+                return self._linearize(precision, objective)
+            if state.decrement < 1e-6 and objective < math.inf:
+                # The full step is sure to descend here, though rounding may hide it.
+                return self._linearize(precision, state.objective)
+        return state
+
+    def objective(self, state: Iterate) -> float:
+        return state.objective
+
+    def optimality(self, state: Iterate) -> float:
+        return state.gap
+
+    def _evaluate(self, precision: Floats) -> float:
+        return float((self._S * precision).sum()) - log_det(precision)
+
+    def _linearize(self, precision: Floats, objective: float) -> Iterate:
+        rows, cols, W = self._rows, self._cols, invert(precision)
+        of_rows, of_cols = W[rows], W[cols]
+        crossed = of_rows.take(cols, axis=1)
+        hessian = of_rows.take(rows, axis=1) * of_cols.take(cols, axis=1) + crossed * crossed.T
+        residual = W[rows, cols] - self._S[rows, cols]
+        _, solution, info = lapack.dposv(hessian.T, residual, lower=True, overwrite_a=True)
+        half = np.zeros_like(W)
+        if info != 0:
+            return Iterate(precision, W, objective, half, math.inf)
+        half[rows, cols] = solution
+        return Iterate(precision, W, objective, half + half.T, 2 * float(residual @ solution))

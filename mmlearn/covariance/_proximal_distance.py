@@ -1,0 +1,57 @@
+"""Example 7 of Lange and Keys: minimise tr(SΘ) − log det Θ near the matrices with k edges.
+
+If S − w P(Θₙ) has eigenvalues dᵢ, the surrogate's minimiser has the same eigenvectors, and the
+eigenvalues (√(dᵢ² + 4w) − dᵢ) / 2w.
+"""
+
+import numpy as np
+
+from mmlearn._common.typing import Floats
+from mmlearn._engine import Control, Penalized, Result, Schedule, limit_blas, proximal_distance
+from mmlearn.covariance._graph_fit import EXACT, GraphFit, fit_graph
+from mmlearn.covariance._matrices import invert, is_definite, log_det
+from mmlearn.optimize import Sparse
+
+# The graph freezes once the weight is large, so ρ starts low.
+_RHO = Schedule(1e-3, 1.1, 1e8)
+_EPSILON = Schedule(1.0, 1 / 1.1, 1e-15)
+
+
+class EdgeLimitedLikelihood:
+    """The loss, the projection and the surrogate, for the engine's proximal distance method."""
+
+    def __init__(self, S: Floats, n_edges: int) -> None:
+        self._S, self._sparse = S, Sparse(n_edges)
+
+    def loss(self, x: Floats) -> float:
+        return float(np.vdot(self._S, x)) - log_det(x)
+
+    def project(self, x: Floats) -> tuple[Floats, float]:
+        upper = self._sparse.project(np.triu(x, 1))
+        anchor = upper + upper.T + np.diag(x.diagonal())
+        return anchor, float(np.sum((x - anchor) ** 2))
+
+    def minimize_surrogate(self, state: Penalized, weight: float) -> Floats:
+        d, vectors = np.linalg.eigh(self._S - weight * state.anchor)
+        # Each sign of d has its own form of the root that is free of cancellation.
+        total = np.sqrt(d * d + 4 * weight) + np.abs(d)
+        half = vectors * np.sqrt(np.where(d > 0, 2 / total, total / (2 * weight)))
+        return half @ half.T
+
+    def optimality(self, state: Penalized) -> float:
+        return float(np.sqrt(state.squared_distance) / np.linalg.norm(state.x))
+
+
+def choose_by_proximal_distance(S: Floats, n_edges: int, control: Control) -> Result[GraphFit]:
+    """Iterate from S⁻¹ until Θ is nearly sparse, then refit on its graph.
+
+    The refit's objective ends the history.
+    """
+    start = invert(S if is_definite(S) else S + 0.1 * np.eye(len(S)))
+    with limit_blas():
+        problem = EdgeLimitedLikelihood(S, n_edges)
+        run = proximal_distance(problem, start, control, rho=_RHO, epsilon=_EPSILON)
+        edges = np.flatnonzero(np.triu(run.state.anchor, 1))
+        fit = fit_graph(S, edges, EXACT)
+    history = np.append(run.history, fit.objective)
+    return Result(fit, fit.objective, run.optimality, run.n_iter + 1, run.status, history)

@@ -1,0 +1,227 @@
+"""Choose the number of edges by the likelihood of held-out rows."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from mmlearn._common import params
+from mmlearn._common.estimator import fit_method
+from mmlearn._common.memory import DEFAULT_MAX_MEMORY
+from mmlearn._common.typing import Data, Floats, Indices
+from mmlearn._engine import Control, count_workers, limit_blas, run_tasks
+from mmlearn._engine.progress import phase
+from mmlearn.covariance._exchange import search_graph
+from mmlearn.covariance._folds import CrossValidated, Fold, tabulate
+from mmlearn.covariance._interior import UnboundedError
+from mmlearn.covariance._sparse_precision import N_MATRICES, BaseSparsePrecision, add_ridge
+
+_GROWTH = 1.5
+_N_REFINED = 6
+
+
+class SparsePrecisionCV(CrossValidated, BaseSparsePrecision):
+    """:class:`SparsePrecision` with `n_edges` chosen by cross-validation.
+
+    In each fold, a graph grows from that of the next smaller candidate, by a shortened search.
+    The final fit to all rows is that of :class:`SparsePrecision`.
+
+    Parameters
+    ----------
+    n_edges : array-like of shape (n_candidates,), default=None
+        The numbers of edges to try. None tries numbers that grow by half until two in a row score
+        below the best, and then up to six more around the best.
+    l2 : float, default=0.0
+        Inflates each variance by this fraction, so that an estimate exists however few the rows.
+    cv : int, splitter or iterable of splits, default=None
+        How to split the rows. None means five unshuffled folds.
+    assume_centered : bool, default=False
+        Whether to take the mean as zero.
+    tol : float, default=1e-6
+        The least relative gain for which an exchange of edges is followed by another.
+    max_iter : int, default=1000
+        The most iterations of each fit.
+    n_jobs : int, default=None
+        The number of folds to fit at once.
+    max_memory : float, default=8192
+        Refuse a fit that needs more than this many MiB. Each job takes 120 bytes times the square
+        of the number of features.
+    verbose : int or bool, default=False
+        Whether to print progress.
+
+    Attributes
+    ----------
+    n_edges_ : int
+        The chosen number: the smallest with the best mean score.
+    cv_results_ : dict of ndarray
+        "n_edges" in rising order, and their held-out log-likelihoods in "split{k}_test_score",
+        "mean_test_score" and "std_test_score". The score is −inf where no estimate exists.
+    precision_ : ndarray of shape (n_features, n_features)
+        The estimate with at most `n_edges_` edges, from all rows.
+    covariance_ : ndarray of shape (n_features, n_features)
+        Its inverse.
+    location_ : ndarray of shape (n_features,)
+        The mean.
+    edges_ : ndarray of shape (n_found, 2)
+        The pairs (i, j) with i < j that the graph joins, in sorted order.
+    partial_correlation_ : ndarray of shape (n_features, n_features)
+        The correlation of each pair given all other features, with ones on the diagonal.
+    objective_ : float
+        The objective at `precision_`.
+    objective_history_ : ndarray of shape (n_iter_ + 1,)
+        The objective of the final fit, at the start and after each iteration.
+    n_iter_ : int
+        The number of iterations of the final fit.
+    converged_ : bool
+        Whether the final fit met `tol`.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if `X` had names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mmlearn.covariance import SparsePrecisionCV
+    >>> walks = np.random.default_rng(0).normal(size=(200, 6)).cumsum(axis=1)
+    >>> SparsePrecisionCV().fit(walks).n_edges_
+    5
+    """
+
+    _rules: ClassVar[params.Rules] = {
+        **BaseSparsePrecision._rules,
+        "n_edges": params.ARRAY_LIKE | params.NONE,
+        "cv": params.CV,
+        "n_jobs": params.N_JOBS,
+    }
+
+    def __init__(
+        self,
+        n_edges: Data = None,
+        *,
+        l2: float = 0.0,
+        cv: Any = None,
+        assume_centered: bool = False,
+        tol: float = 1e-6,
+        max_iter: int = 1000,
+        n_jobs: int | None = None,
+        max_memory: float = DEFAULT_MAX_MEMORY,
+        verbose: int | bool = False,
+    ) -> None:
+        self.n_edges = n_edges
+        self.l2 = l2
+        self.cv = cv
+        self.assume_centered = assume_centered
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.max_memory = max_memory
+        self.verbose = verbose
+
+    @fit_method
+    def fit(self, X: Data, y: Any = None, sample_weight: Data = None, **metadata: Any) -> Self:
+        """Choose `n_edges_`, and fit all rows with it.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The data.
+        y : array-like of shape (n_samples,), default=None
+            Only passed on to the splitter.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Nonnegative weights of the rows, in fitting and in scoring.
+        **metadata : dict
+            For the splitter, such as `groups`.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        n_matrices = (N_MATRICES + 1) * count_workers(self.n_jobs)
+        X, weights = self._read_data(X, sample_weight, n_matrices=n_matrices)
+        moments = self._measure(X, weights)
+        # An unbounded likelihood would otherwise pass for a preference for no edges.
+        self._refuse_duplicates(add_ridge(moments, self.l2))
+        folds = self._split(X, y, weights, metadata)
+        path = _Path(folds, self.l2, Control(self.tol, self.max_iter, patience=2), self.n_jobs)
+        if self.n_edges is None:
+            path.explore(_rising_counts(X.shape[1]), patience=2)
+            path.explore(_counts_around(path.best(), path.counts()))
+        else:
+            path.explore(_check_counts(self.n_edges))
+        counts = path.counts()
+        self.cv_results_ = tabulate("n_edges", counts, [path.scores[count] for count in counts])
+        self.n_edges_ = path.best()
+        self._fit_edges(moments, self.n_edges_)
+        return self
+
+
+class _Path:
+    """The scores of the numbers of edges tried so far, and each fold's graphs."""
+
+    def __init__(self, folds: list[Fold], l2: float, control: Control, n_jobs: int | None) -> None:
+        self._folds, self._n_jobs = folds, n_jobs
+        self._fit = partial(_score_count, l2, control)
+        self._graphs: dict[int, tuple[Indices | None, ...]] = {0: (None,) * len(folds)}
+        self.scores: dict[int, Floats] = {}
+
+    def counts(self) -> list[int]:
+        return sorted(self.scores)
+
+    def best(self) -> int:
+        return max(self.counts(), key=lambda count: self.scores[count].mean())
+
+    def explore(self, counts: list[int], patience: float = math.inf) -> None:
+        """Try rising counts, until `patience` of them lie beyond the best."""
+        with phase("candidate", len(counts)) as report:
+            for count in counts:
+                starts = self._graphs[max(known for known in self._graphs if known <= count)]
+                tasks = zip(self._folds, starts, strict=True)
+                outcomes = run_tasks(partial(self._fit, count), tasks, self._n_jobs, "fold")
+                scores, self._graphs[count] = zip(*outcomes, strict=True)
+                self.scores[count] = np.array(scores)
+                report(n_edges=count, score=self.scores[count].mean())
+                if len(self.scores) - 1 - self.counts().index(self.best()) >= patience:
+                    break
+
+
+def _score_count(
+    l2: float, control: Control, count: int, task: tuple[Fold, Indices | None]
+) -> tuple[float, Indices | None]:
+    fold, start = task
+    with limit_blas():
+        held_out = fold.hold_out()
+        held_out = replace(held_out, moments=add_ridge(held_out.moments, l2))
+        S = held_out.moments.correlation
+        # Up to the size of a spanning tree, the best forest is the better start.
+        start = None if start is None or len(start) < len(S) - 1 else start
+        try:
+            fit = search_graph(S, count, control, start, quick=True).state
+        except UnboundedError:
+            return -math.inf, start
+        return held_out.score(fit.estimate.precision.to_dense()), fit.edges
+
+
+def _rising_counts(n_features: int) -> list[int]:
+    n_pairs, counts = math.comb(n_features, 2), [0]
+    while counts[-1] < n_pairs:
+        following = max(math.ceil(_GROWTH * counts[-1]), n_features // 8, 1)
+        counts.append(min(following, n_pairs))
+    return counts
+
+
+def _counts_around(best: int, tried: list[int]) -> list[int]:
+    """Return new counts, evenly spaced between the best one's neighbours."""
+    position = tried.index(best)
+    low, high = tried[max(position - 1, 0)], tried[min(position + 1, len(tried) - 1)]
+    return sorted({round(count) for count in np.linspace(low, high, _N_REFINED + 2)} - set(tried))
+
+
+def _check_counts(n_edges: Data) -> list[int]:
+    counts = np.asarray(n_edges)
+    if counts.ndim != 1 or not counts.size or counts.dtype.kind not in "iu" or counts.min() < 0:
+        raise ValueError(f"n_edges must be a list of nonnegative integers. Got {n_edges!r}.")
+    return np.unique(counts).tolist()
