@@ -12,6 +12,7 @@ from mmlearn.linear_model import (
     Lasso,
     LassoCV,
     LogPenaltyLogisticRegression,
+    TukeyRegression,
 )
 from mmlearn.svm import SigmoidSVC
 
@@ -30,4 +31,5 @@ __all__ = [
     "SigmoidSVC",
     "SparsePrecision",
     "SparsePrecisionCV",
+    "TukeyRegression",
 ]

@@ -7,6 +7,7 @@ from mmlearn.linear_model._lasso import Lasso
 from mmlearn.linear_model._lasso_cv import LassoCV
 from mmlearn.linear_model._lasso_path import lasso_path
 from mmlearn.linear_model._log_penalty import LogPenaltyLogisticRegression
+from mmlearn.linear_model._tukey import TukeyRegression
 
 __all__ = [
     "L0Regression",
@@ -14,6 +15,7 @@ __all__ = [
     "Lasso",
     "LassoCV",
     "LogPenaltyLogisticRegression",
+    "TukeyRegression",
     "lasso_path",
 ]
 

@@ -16,6 +16,17 @@ def gather(
     column_factors: Floats,
     out: Floats,
 ) -> None: ...
+def add_sparse_columns(
+    data: Floats,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    columns: Indices,
+    factors: Floats,
+    out: Floats,
+) -> None: ...
+def gather_sparse(
+    data: Floats, indices: np.ndarray, indptr: np.ndarray, columns: Indices, out: Floats
+) -> None: ...
 def standardise_sparse(
     data: Floats,
     indices: np.ndarray,

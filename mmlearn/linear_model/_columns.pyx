@@ -120,6 +120,37 @@ def gather(
                     out[i, k] = (x[i * stride] - offset) * row_factors[i] * factor
 
 
+def add_sparse_columns(
+    const double[::1] data,
+    const index_t[::1] indices,
+    const index_t[::1] indptr,
+    const Py_ssize_t[::1] columns,
+    const double[::1] factors,
+    double[::1] out,
+):
+    """Add factors[k] times column columns[k] of a CSC matrix to `out`."""
+    cdef Py_ssize_t k, entry
+    with nogil:
+        for k in range(columns.shape[0]):
+            for entry in range(indptr[columns[k]], indptr[columns[k] + 1]):
+                out[indices[entry]] += factors[k] * data[entry]
+
+
+def gather_sparse(
+    const double[::1] data,
+    const index_t[::1] indices,
+    const index_t[::1] indptr,
+    const Py_ssize_t[::1] columns,
+    double[::1, :] out,
+):
+    """Write the stored entries of some columns of a CSC matrix to `out`."""
+    cdef Py_ssize_t k, entry
+    with nogil:
+        for k in range(columns.shape[0]):
+            for entry in range(indptr[columns[k]], indptr[columns[k] + 1]):
+                out[indices[entry], k] = data[entry]
+
+
 def standardise_sparse(
     double[::1] data,
     const index_t[::1] indices,

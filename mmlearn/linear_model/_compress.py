@@ -37,30 +37,31 @@ def compress(
     design: Design, columns: Indices, target: Floats, gram: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """Return A and t for some columns, with at most one more row than there are columns."""
-    width = len(columns)
+    varying = np.flatnonzero(design.scales[columns])
+    places = np.append(varying, len(columns))
     length = np.sqrt(dot(target, target))
     unit_target = target / length if length else target
-    bordered = np.zeros((width + 1, width + 1), order="F")
-    if width:
-        bordered[:width, :width] = design.gram(columns) if gram is None else gram
-    bordered[:width, width] = design.correlate(unit_target)[columns]
-    bordered[width, width] = length > 0
-    nonzero = bordered.diagonal() > 0
+    bordered = np.zeros((len(places), len(places)), order="F")
+    if gram is not None:
+        bordered[:-1, :-1] = gram[np.ix_(varying, varying)]
+    elif len(varying):
+        bordered[:-1, :-1] = design.gram(columns[varying])
+    bordered[:-1, -1] = design.correlate(unit_target)[columns[varying]]
+    bordered[-1, -1] = length > 0
 
     factor, order, rank, _ = lapack.dpstrf(bordered, tol=_CLEARLY_INDEPENDENT, overwrite_a=True)
     order -= 1
-    factor = np.triu(factor[:rank])
-    doubtful = rank + np.flatnonzero(nonzero[order[rank:]])
-    root = np.zeros((max(rank + len(doubtful), 1), width + 1), order="F")
-    root[:rank, order] = factor
-    if len(doubtful):
-        head, tail, triangle = order[:rank], order[doubtful], factor[:, :rank]
-        recipe = np.zeros((width + 1, len(tail)), order="F")
-        recipe[head] = -linalg.solve_triangular(triangle, factor[:, doubtful])
+    root = np.zeros((len(places), len(columns) + 1), order="F")
+    root[:rank, places[order]] = np.triu(factor[:rank])
+    if 0 < rank < len(places):
+        head, tail, triangle = order[:rank], order[rank:], factor[:rank, :rank]
+        recipe = np.zeros((len(places), len(tail)), order="F")
+        recipe[head] = -linalg.solve_triangular(triangle, factor[:rank, rank:])
         recipe[tail, np.arange(len(tail))] = 1
-        root[rank:, tail], missed = _factor_remainders(design, columns, unit_target, recipe)
-        root[:rank, tail] += linalg.solve_triangular(triangle, missed[head], trans="T")
-    return root[:, :width], root[:, width] * length
+        remainders, missed = _factor_remainders(design, columns[varying], unit_target, recipe)
+        root[rank:, places[tail]] = remainders
+        root[:rank, places[tail]] += linalg.solve_triangular(triangle, missed[head], trans="T")
+    return root[:, :-1], root[:, -1] * length
 
 
 def _factor_remainders(
@@ -70,8 +71,8 @@ def _factor_remainders(
     count = recipe.shape[1]
     triangle, products = np.zeros((count, count)), np.zeros_like(recipe)
     for rows, block in design.row_blocks(columns):
-        bordered = np.vstack([block.T, target[rows]]).T
-        remainders = blas.dgemm(1.0, bordered, recipe)
-        products += blas.dgemm(1.0, bordered, remainders, trans_a=1)
+        remainders = blas.dgemm(1.0, block, recipe[:-1]) + np.outer(target[rows], recipe[-1])
+        products[:-1] += blas.dgemm(1.0, block, remainders, trans_a=1)
+        products[-1] += np.einsum("i,ij", target[rows], remainders)
         triangle = linalg.qr(np.vstack([triangle, remainders]), mode="raw")[1]
     return triangle, products

@@ -1,6 +1,6 @@
 import numpy as np
 
-from mmlearn._common.typing import Floats
+from mmlearn._common.typing import Floats, Indices
 
 def sweep_dense(
     A: Floats, penalties: Floats, positive: bool, n_sweeps: int, coef: Floats, residual: Floats
@@ -11,9 +11,13 @@ def sweep_sparse(
     indptr: np.ndarray,
     root_weights: Floats,
     shifts: Floats,
+    columns: Indices,
     penalties: Floats,
     positive: bool,
     n_sweeps: int,
     coef: Floats,
     residual: Floats,
+) -> None: ...
+def sweep_groups(
+    gram: Floats, penalties: Floats, n_sweeps: int, coef: Floats, products: Floats
 ) -> None: ...

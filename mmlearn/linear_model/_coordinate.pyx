@@ -1,9 +1,10 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
 """Cyclic coordinate descent on ½ ‖residual‖² + Σ penaltiesⱼ |coefⱼ|, for columns of length 1.
 
-Each kernel updates `coef` and `residual` in place.
+Each kernel updates `coef` in place, and with it the residual or its products with the columns.
 """
 
+from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
 from scipy.linalg.cython_blas cimport daxpy, ddot
 
@@ -48,20 +49,22 @@ def sweep_sparse(
     const index_t[::1] indptr,
     const double[::1] root_weights,
     const double[::1] shifts,
+    const Py_ssize_t[::1] columns,
     const double[::1] penalties,
     bint positive,
     int n_sweeps,
     double[::1] coef,
     double[::1] residual,
 ):
-    """The matrix is the CSC one less root_weights shiftsᵀ, whose part is applied at the end."""
-    cdef Py_ssize_t i, j, k, stop
+    """Sweep `columns` of a CSC matrix less root_weights shiftsᵀ, whose part is applied last."""
+    cdef Py_ssize_t i, j, k, column, stop
     cdef double old, fall, even, odd, owed = 0
     with nogil:
         for _ in range(n_sweeps):
             for j in range(coef.shape[0]):
                 # Two sums, so that one addition need not wait for the other.
-                even, odd, k, stop = owed * shifts[j], 0, indptr[j], indptr[j + 1]
+                column = columns[j]
+                even, odd, k, stop = owed * shifts[column], 0, indptr[column], indptr[column + 1]
                 while k + 1 < stop:
                     even += data[k] * residual[indices[k]]
                     odd += data[k + 1] * residual[indices[k + 1]]
@@ -72,8 +75,36 @@ def sweep_sparse(
                 coef[j] = _shrink(old + (even + odd), penalties[j], positive)
                 fall = old - coef[j]
                 if fall != 0:
-                    owed -= fall * shifts[j]
-                    for k in range(indptr[j], stop):
+                    owed -= fall * shifts[column]
+                    for k in range(indptr[column], stop):
                         residual[indices[k]] += fall * data[k]
         for i in range(residual.shape[0]):
             residual[i] += owed * root_weights[i]
+
+
+def sweep_groups(
+    const double[::1, :] gram,
+    const double[::1] penalties,
+    int n_sweeps,
+    double[:, ::1] coef,
+    double[:, ::1] products,
+):
+    """With a row of `coef` for each target, |coefⱼ| is the length of its column j."""
+    cdef int width = gram.shape[0], one = 1
+    cdef Py_ssize_t j, target
+    cdef double length, kept, old, fall
+    cdef double* column
+    with nogil:
+        for _ in range(n_sweeps):
+            for j in range(width):
+                column, length = <double*> &gram[0, j], 0
+                for target in range(coef.shape[0]):
+                    length += (coef[target, j] + products[target, j]) ** 2
+                length = sqrt(length)
+                kept = 1 - penalties[j] / length if length > penalties[j] else 0
+                for target in range(coef.shape[0]):
+                    old = coef[target, j]
+                    coef[target, j] = kept * (old + products[target, j])
+                    fall = old - coef[target, j]
+                    if fall != 0:
+                        daxpy(&width, &fall, column, &one, &products[target, 0], &one)

@@ -62,7 +62,7 @@ class Design(ABC):
         return gram
 
     def _row_slices(self, width: int) -> Iterator[slice]:
-        height = max(_BLOCK_ENTRIES // max(width, 1), min(256, self.shape[0] // 8 + 1))
+        height = max(_BLOCK_ENTRIES // max(width, 1), min(512, self.shape[0] // 8 + 1))
         return (slice(start, start + height) for start in range(0, self.shape[0], height))
 
 
@@ -130,39 +130,41 @@ class DenseDesign(Design):
 
 
 class SparseDesign(Design):
-    """Holds Z as `stored` − √w `shifts`ᵀ, where `stored` has the pattern of X."""
+    """Holds Z as S − √w `shifts`ᵀ, where S has the pattern of X and the CSC arrays `parts`."""
 
     def __init__(self, X: Matrix, weights: Floats, centre: bool) -> None:
         by_columns = X.tocsc()
         data = by_columns.data.astype(np.float64, copy=by_columns is X)
-        pattern = by_columns.indices, by_columns.indptr
+        self.parts = data, by_columns.indices, by_columns.indptr
         self.shape, self.n_entries = X.shape, X.nnz
         self.root_weights = np.sqrt(weights)
         self.means, self.scales, self.shifts = (np.empty(X.shape[1]) for _ in range(3))
         _columns.standardise_sparse(
-            data, *pattern, weights, centre, _RESOLUTION, self.means, self.scales, self.shifts
+            *self.parts, weights, centre, _RESOLUTION, self.means, self.scales, self.shifts
         )
-        self.stored = sparse.csc_array((data, *pattern), shape=X.shape)
+        self._transposed = sparse.csr_array(self.parts, shape=X.shape[::-1])
 
     def correlate(self, vector: Floats) -> Floats:
-        return self.stored.T @ vector - self.shifts * dot(self.root_weights, vector)
+        return self._transposed @ vector - self.shifts * dot(self.root_weights, vector)
 
     def combine(self, columns: Indices, coef: Floats) -> Floats:
-        shift = dot(self.shifts[columns], coef)
-        if 2 * self.count_entries(columns) < self.n_entries:
-            return self.stored[:, columns] @ coef - shift * self.root_weights
-        return self.stored @ np.bincount(columns, coef, self.shape[1]) - shift * self.root_weights
+        total = -dot(self.shifts[columns], coef) * self.root_weights
+        _columns.add_sparse_columns(*self.parts, columns, coef, total)
+        return total
 
     def take(self, columns: Indices) -> Floats:
-        return self._densify(self.stored[:, columns], slice(None), columns)
+        block = np.zeros((self.shape[0], len(columns)), order="F")
+        _columns.gather_sparse(*self.parts, columns, block)
+        return _subtract_outer(block, self.root_weights, self.shifts[columns])
 
     def row_blocks(self, columns: Indices) -> Iterator[tuple[slice, Floats]]:
-        by_rows = self.stored[:, columns].tocsr()
+        by_rows = self._transposed[columns].T.tocsr()
         for rows in self._row_slices(len(columns)):
-            yield rows, self._densify(by_rows[rows], rows, columns)
+            block = by_rows[rows].toarray(order="F")
+            yield rows, _subtract_outer(block, self.root_weights[rows], self.shifts[columns])
 
     def cross(self, left: Indices, right: Indices) -> Floats:
-        product = (self.stored[:, left].T @ self.stored[:, right]).toarray(order="F")
+        product = (self._transposed[right] @ self._transposed[left].T).toarray().T
         return _subtract_outer(product, self.shifts[left], self.shifts[right])
 
     def gram(self, columns: Indices) -> Floats:
@@ -171,16 +173,14 @@ class SparseDesign(Design):
         return self.cross(columns, columns)
 
     def count_entries(self, columns: Indices) -> int:
-        return int((self.stored.indptr[columns + 1] - self.stored.indptr[columns]).sum())
-
-    def _densify(self, part: Matrix, rows: slice, columns: Indices) -> Floats:
-        block = part.toarray(order="F")
-        return _subtract_outer(block, self.root_weights[rows], self.shifts[columns])
+        indptr = self.parts[2]
+        return int((indptr[columns + 1] - indptr[columns]).sum())
 
 
 def dot(left: Floats, right: Floats) -> float:
     """Return an inner product without waking BLAS threads."""
-    return float(np.einsum("i,i", left, right))
+    is_short = 0 < len(left) <= 10_000
+    return blas.ddot(left, right) if is_short else float(np.einsum("i,i", left, right))
 
 
 def reciprocal(scales: Floats) -> Floats:

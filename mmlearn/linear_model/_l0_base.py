@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -13,9 +13,9 @@ from mmlearn._common import params
 from mmlearn._common.typing import Data, Floats, Indices, Mask, Matrix, Seed
 from mmlearn._engine import Control, Result, track
 from mmlearn.linear_model._base import LinearRegressor
-from mmlearn.linear_model._l0_pool import NO_COLUMNS, Subset, SubsetRegression
+from mmlearn.linear_model._l0_pool import NO_COLUMNS, SubsetRegression
 from mmlearn.linear_model._l0_search import SubsetSearch
-from mmlearn.linear_model._least_squares import LinearFit, standardise
+from mmlearn.linear_model._least_squares import LinearFit, restate, standardise
 
 MEASURE = "relative change"
 
@@ -49,11 +49,9 @@ class SubsetFitter:
 
         def fit_size(size: int) -> Result[LinearFit]:
             nonlocal warm
-            run: Result = self.search.run(regression, size - n_forced, warm)
-            subset: Subset = run.state
-            warm = subset.columns
-            fit = data.restore(subset.columns, subset.coef * regression.shrink[subset.columns])
-            return replace(run, state=fit, objective=unit * subset.loss, history=unit * run.history)
+            run = self.search.run(regression, size - n_forced, warm)
+            warm = run.state.columns
+            return restate(run, data.restore(warm, run.state.coef * regression.shrink[warm]), unit)
 
         return [fit_size(sizes[0])] if len(sizes) == 1 else track(fit_size, sizes, "size")
 

@@ -55,9 +55,9 @@ class SparseDistance:
         return state.x + cg(system, descent, rtol=1e-4, maxiter=self._max_steps)[0]
 
     def optimality(self, state: Penalized) -> float:
-        """Return the distance to the set, relative to the length of the point."""
+        """Return the distance to the set, relative to the lengths of the point and the target."""
         if state.x.any():
-            return math.sqrt(state.squared_distance / dot(state.x, state.x))
+            return math.sqrt(state.squared_distance / (1 + dot(state.x, state.x)))
         return math.inf if self._descent(state.x).any() else 0.0
 
     def _descent(self, x: Floats) -> Floats:

@@ -62,11 +62,12 @@ class SubsetSearch:
         """Run the proximal distance iteration, and fit the columns that it keeps."""
         run: Result[Any] = SparseDistance(regression, budget, 100).solve(self.control, 1.2)
         columns = np.flatnonzero(run.state.anchor)
-        if not len(columns):
-            return replace(run, state=Subset.empty(regression.target))
-        pool = regression.pool(columns)
-        swaps = _settle(pool, pool.begin(budget, NO_COLUMNS), self.control.tol)
-        return replace(run, state=pool.refit(swaps.support()), history=2 * run.history)
+        subset = Subset.empty(regression.target)
+        if len(columns):
+            pool = regression.pool(columns)
+            swaps = _settle(pool, pool.begin(budget, NO_COLUMNS), self.control.tol)
+            subset = pool.refit(swaps.support())
+        return replace(run, state=subset, objective=subset.loss, history=2 * run.history)
 
 
 class _Descent:

@@ -170,8 +170,9 @@ class LassoCV(PathValidationMixin, LassoRegressor):
         folds = self._split(X, y, {"sample_weight": sample_weight, **params})
         fitter = self._make_fitter()
         is_default = self.alphas is None or (isinstance(self.alphas, int) and self.alphas == 100)
+        wanted = self.n_alphas if is_default else self.alphas
         data = standardise(X, y, weights, self.fit_intercept)
-        alphas = fitter.choose_alphas(data, self.n_alphas if is_default else self.alphas, self.eps)
+        alphas = fitter.choose_alphas([data], wanted, self.eps)
         # For sparse X this is a working copy, and each fold is about to make its own.
         del data
 

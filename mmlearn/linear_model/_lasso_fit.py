@@ -1,10 +1,10 @@
 """From the user's units to the standardised lasso and back, along a sequence of alphas."""
 
+import math
 import numbers
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
@@ -15,8 +15,8 @@ from mmlearn._common.typing import Data, Floats
 from mmlearn._engine import Control, Result, minimize, track
 from mmlearn.linear_model._compress import compress, is_tall
 from mmlearn.linear_model._design import DenseDesign, Design, dot, reciprocal
-from mmlearn.linear_model._lasso_problem import Iterate, LassoProblem, LassoState
-from mmlearn.linear_model._least_squares import LeastSquares, LinearFit
+from mmlearn.linear_model._lasso_problem import Iterate, LassoProblem
+from mmlearn.linear_model._least_squares import LeastSquares, LinearFit, restate
 
 MEASURE = "relative duality gap"
 # No product of a standardised column with a residual comes near this, and it cannot overflow.
@@ -57,48 +57,48 @@ class LassoFitter:
         """Solve at each alpha in turn, starting from the solution before, or from `warm`."""
         design, target = self._choose_form(data, alphas, gram)
         control = Control(self.tol, self.max_iter, patience=10)
-        point = self._start(data, design, target, warm)
+        trail = _Trail(design, target, self._start(data, design, target, warm))
         unit = data.y_scale**2
 
         def fit_alpha(alpha: float) -> Result[LassoFit]:
-            nonlocal point
-            penalties = self._penalties(data, alpha)
+            penalties = self.penalties(data.design, data.y_scale, alpha)
             problem = LassoProblem(design, target, penalties, self.positive, self.tol)
-            run: Result[Any] = minimize(problem, problem.assess(point), control)
-            state: LassoState = run.state
-            point = state.point
-            fit = LassoFit(**vars(data.restore(point.support, point.coef)), gap=unit * state.gap)
-            return replace(
-                run, state=fit, objective=unit * run.objective, history=unit * run.history
-            )
+            run = minimize(problem, problem.assess(trail.predict(alpha)), control)
+            point, gap = run.state.point, unit * run.state.gap
+            trail.extend(alpha, point)
+            fit = LassoFit(**vars(data.restore(point.support, point.coef)), gap=gap)
+            return restate(run, fit, unit)
 
         return [fit_alpha(alphas[0])] if len(alphas) == 1 else track(fit_alpha, alphas, "alpha")
 
-    def choose_alphas(self, data: LeastSquares, alphas: Data, eps: float) -> Floats:
-        """Return the alphas in decreasing order, given either their number or their values."""
-        if isinstance(alphas, numbers.Integral):
-            return self._grid(data, int(alphas), eps)
-        return check_alphas(alphas)
+    def choose_alphas(self, targets: Sequence[LeastSquares], alphas: Data, eps: float) -> Floats:
+        """Return the alphas in decreasing order, given either their values or their number.
 
-    def _grid(self, data: LeastSquares, n_alphas: int, eps: float) -> Floats:
-        """Fall geometrically, by `eps` in all, from the least alpha that keeps every column out."""
-        penalised = self.penalty_weights > 0
+        A grid falls geometrically from the least alpha that keeps every penalised column out.
+        """
+        if not isinstance(alphas, numbers.Integral):
+            return _check_alphas(alphas)
+        pulls = np.hypot.reduce([self._pulls(data) for data in targets], initial=0)
+        first = (pulls * reciprocal(self.penalty_weights)).max()
+        if not first > 0:
+            return np.full(int(alphas), np.finfo(float).resolution)
+        return np.sort(np.geomspace(first, first * eps, int(alphas)))[::-1]
+
+    def _pulls(self, data: LeastSquares) -> Floats:
+        """Return how steeply each column could lower the loss of the unpenalised ones alone."""
         residual = data.target
-        if not penalised.all():
-            fit = replace(self, tol=1e-12).fit_alphas(data, [np.finfo(float).max])[0].state
-            standard = data.to_standard(fit.dense(len(penalised)))[fit.columns]
+        if not self.penalty_weights.all():
+            only_free = replace(self, penalty_weights=np.where(self.penalty_weights, np.inf, 0))
+            fit = only_free.fit_alphas(data, [1.0])[0].state
+            standard = data.to_standard(fit.dense(data.design.shape[1]))[fit.columns]
             residual = residual - data.design.combine(fit.columns, standard)
-        products = data.design.correlate(residual)
-        pulls = (products if self.positive else np.abs(products)) * data.design.scales
-        largest = data.y_scale * (pulls * reciprocal(self.penalty_weights)).max()
-        if not largest > 0:
-            return np.full(n_alphas, np.finfo(float).resolution)
-        return np.geomspace(largest, largest * eps, n_alphas)
+        products = data.design.correlate(residual) * data.design.scales * data.y_scale
+        return products.clip(min=0) if self.positive else products
 
-    def _penalties(self, data: LeastSquares, alpha: float) -> Floats:
-        scales = data.design.scales
+    def penalties(self, design: Design, y_scale: float, alpha: float) -> Floats:
+        """Return each column's penalty in the standardised problem."""
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            penalties = alpha * self.penalty_weights / data.y_scale / scales
+            penalties = alpha * self.penalty_weights / y_scale / design.scales
         # A constant column gives inf or NaN here, and is kept out either way.
         return np.fmin(penalties, _PROHIBITIVE)
 
@@ -113,7 +113,8 @@ class LassoFitter:
         # A Gram matrix costs about as much as reading the data once for every 25 columns.
         passes = n_rows * n_columns**2 / (25 * design.n_entries) / len(alphas)
         if not self.precompute and passes > 10:
-            violators = np.abs(design.correlate(data.target)) > self._penalties(data, min(alphas))
+            penalties = self.penalties(design, data.y_scale, min(alphas))
+            violators = np.abs(design.correlate(data.target)) > penalties
             if passes > 10 + 50 * violators.mean():
                 return design, data.target
         matrix, target = compress(design, np.arange(n_columns), data.target, gram)
@@ -133,7 +134,30 @@ class LassoFitter:
         return Iterate.at(design, target, columns, np.zeros(len(columns)))
 
 
-def check_alphas(alphas: Data) -> Floats:
+class _Trail:
+    """The latest solutions of a path, which is linear in alpha while the support stands still."""
+
+    def __init__(self, design: Design, target: Floats, start: Iterate) -> None:
+        self._design, self._target = design, target
+        self._latest, self._alpha = start, math.nan
+        self._slope: Floats | None = None
+
+    def extend(self, alpha: float, point: Iterate) -> None:
+        previous, fall = self._latest, self._alpha - alpha
+        is_straight = fall > 1e-6 * alpha and np.array_equal(point.support, previous.support)
+        self._slope = (point.coef - previous.coef) / fall if is_straight else None
+        self._latest, self._alpha = point, alpha
+
+    def predict(self, alpha: float) -> Iterate:
+        latest = self._latest
+        if self._slope is not None:
+            coef = latest.coef + self._slope * (self._alpha - alpha)
+            if (coef * latest.coef > 0).all():
+                return Iterate.at(self._design, self._target, latest.support, coef)
+        return latest
+
+
+def _check_alphas(alphas: Data) -> Floats:
     for index, alpha in enumerate(alphas):
         check_scalar(alpha, f"alphas[{index}]", numbers.Real, min_val=0.0)
     return np.sort(check_named_array(alphas, "alphas", ensure_2d=False))[::-1]

@@ -17,7 +17,8 @@ from mmlearn.linear_model._lasso_fit import (
     check_gram,
     check_penalty_weights,
 )
-from mmlearn.linear_model._least_squares import standardise
+from mmlearn.linear_model._lasso_shared import fit_shared_path
+from mmlearn.linear_model._least_squares import LeastSquares, standardise_design
 
 SOLVER_RULES: params.Rules = {
     "precompute": params.one_of("auto") | params.BOOLEAN | params.ARRAY_LIKE,
@@ -147,6 +148,8 @@ def lasso_path(
     X = check_named_array(X, "X", **ACCEPTED)
     y = check_named_array(y, "y", ensure_2d=False)
     check_consistent_length(X, y)
+    if positive and y.ndim > 1:
+        raise ValueError("positive=True is not allowed for multi-output (y.ndim != 1).")
     weights = check_sample_weight(sample_weight, len(y))
     shape = (*y.shape[1:], X.shape[1])
     if coef_init is not None:
@@ -156,10 +159,15 @@ def lasso_path(
     penalty_weights = check_penalty_weights(penalty_weights, X.shape[1])
     fitter = LassoFitter.of(penalty_weights, positive, tol, max_iter, precompute)
 
-    data = standardise(X, y, weights, centre=False)
-    alphas = fitter.choose_alphas(data, n_alphas if alphas is None else alphas, eps)
+    design = standardise_design(X, weights, centre=False)
+    gram = check_gram(precompute, design)
+    targets = [LeastSquares.of(design, each, weights, False) for each in y.reshape(len(y), -1).T]
+    alphas = fitter.choose_alphas(targets, n_alphas if alphas is None else alphas, eps)
     with reporting_to([Printer("lasso_path", verbose)] if verbose else []):
-        runs = fitter.fit_alphas(data, alphas, coef_init, check_gram(precompute, data.design))
+        if y.ndim == 1:
+            runs = fitter.fit_alphas(targets[0], alphas, coef_init, gram)
+        else:
+            runs = fit_shared_path(fitter, targets, alphas, coef_init)
     warn_unless_converged("lasso_path", runs, MEASURE)
 
     coefs = np.zeros((*shape, len(runs)), dtype=X.dtype)

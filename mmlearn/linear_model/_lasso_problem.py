@@ -98,7 +98,7 @@ class LassoProblem:
         scores = state.violations.copy()
         scores[support] = np.inf
         # Columns on the verge of violating are likely to join soon, so some are taken along.
-        n_violators = np.count_nonzero(scores > 0) - len(support)
+        n_violators = int(np.count_nonzero(scores > 0)) - len(support)
         n_newcomers = max(_LEAST_NEWCOMERS, min(len(support), 2 * n_violators))
         return largest(scores, min(len(support) + n_newcomers, n_columns))
 
@@ -140,7 +140,9 @@ class LassoProblem:
         columns = np.flatnonzero(pinned)
         signs = np.zeros(len(pinned))
         signs[point.support] = np.sign(point.coef)
-        theta = _pin(self._design, columns, point.residual, (self._penalties * signs)[columns])
+        theta = pin_products(
+            self._design, columns, point.residual, (self._penalties * signs)[columns]
+        )
         sharper = self._bound(point, state.objective, theta, self._design.correlate(theta))
         return sharper if is_balanced or sharper.gap < state.gap else state
 
@@ -150,7 +152,7 @@ def _rounding(point: Iterate) -> float:
     return 8 * _EPS * (1 + float(np.abs(point.coef).sum()))
 
 
-def _pin(design: Design, columns: Indices, theta: Floats, wanted: Floats) -> Floats:
+def pin_products(design: Design, columns: Indices, theta: Floats, wanted: Floats) -> Floats:
     """Return the nearest vector to θ whose products with these columns are as wanted."""
     if design.shape[0] * len(columns) <= _DENSE_ENTRIES:
         left, spectrum, right = linalg.svd(

@@ -100,11 +100,8 @@ class _Sweeps:
         self._problem, self._width = problem, len(problem.columns)
         design, columns = problem.design, problem.columns
         if isinstance(design, SparseDesign):
-            part = design.stored[:, columns]
-            pattern = part.data, part.indices, part.indptr
-            self._kernel = partial(
-                sweep_sparse, *pattern, design.root_weights, design.shifts[columns]
-            )
+            matrix = *design.parts, design.root_weights, design.shifts
+            self._kernel = partial(sweep_sparse, *matrix, columns)
         else:
             self._kernel = partial(sweep_dense, design.take(columns))
         entries = design.count_entries(columns) + self._width

@@ -12,6 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from mmlearn._common.typing import Floats, Indices, Matrix
+from mmlearn._engine import Result
+from mmlearn._engine.protocols import State
 from mmlearn.linear_model._design import DenseDesign, Design, SparseDesign, dot, reciprocal
 
 # Squares of values beyond these bounds leave the range of float64.
@@ -68,6 +70,12 @@ def standardise_design(X: Matrix, weights: Floats, centre: bool) -> Design:
 
 def standardise(X: Matrix, y: Floats, weights: Floats, centre: bool) -> LeastSquares:
     return LeastSquares.of(standardise_design(X, weights, centre), y, weights, centre)
+
+
+def restate(run: Result, state: State, unit: float) -> Result[State]:
+    """Give a run on standardised data its state in the data's units, and its objective too."""
+    objective, history = unit * run.objective, unit * run.history
+    return Result(state, objective, run.optimality, run.n_iter, run.status, history)
 
 
 def _normalise(weights: Floats) -> Floats:

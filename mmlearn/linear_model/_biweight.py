@@ -1,0 +1,48 @@
+"""Tukey's biweight, scaled to reach 1, and the scale estimate that it defines.
+
+    ρ(u) = 1 − (1 − u²)³ for |u| ≤ 1, and 1 beyond.
+
+ρ is concave in u², so its tangent in u² majorizes it: a parabola of curvature ∝ (1 − u²)².
+"""
+
+import numpy as np
+from scipy import optimize
+
+from mmlearn._common.typing import Floats
+from mmlearn.linear_model._design import dot
+
+# The cutoff, in standard deviations, at which ρ has mean ½ for normal errors.
+HALF_BREAKDOWN = 1.547645
+
+
+def mean_loss(residual: Floats, shares: Floats, cutoff: float) -> float:
+    """Return the mean of ρ(residual / cutoff), for weights `shares` that sum to 1."""
+    squares = _clipped_squares(residual, cutoff)
+    return dot(shares, squares * (3 + squares * (squares - 3)))
+
+
+def curvatures(residual: Floats, cutoff: float) -> Floats:
+    """Return the weights of the least squares problem that majorizes the loss."""
+    return (1 - _clipped_squares(residual, cutoff)) ** 2
+
+
+def m_scale(residual: Floats, shares: Floats, level: float, least: float) -> float:
+    """Return the scale, no less than `least`, at which the mean loss is `level`."""
+
+    def excess(log_ratio: float) -> float:
+        return mean_loss(residual, shares, HALF_BREAKDOWN * least * np.exp(log_ratio)) - level
+
+    if excess(0) <= 0:
+        return least
+    # As ρ(u) ≤ 3u², the loss is below the level at this scale.
+    upper = np.log(np.abs(residual).max() * 2 / np.sqrt(level)) - np.log(least)
+    return float(least * np.exp(optimize.brentq(excess, 0, upper, xtol=1e-14)))
+
+
+def weighted_median(values: Floats, weights: Floats) -> Floats:
+    """Return the lower median along the first axis."""
+    return np.quantile(values, 0.5, axis=0, weights=weights, method="inverted_cdf")
+
+
+def _clipped_squares(residual: Floats, cutoff: float) -> Floats:
+    return (np.minimum(np.abs(residual), cutoff) / cutoff) ** 2

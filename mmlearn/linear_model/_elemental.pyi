@@ -1,0 +1,3 @@
+from mmlearn._common.typing import Floats, Indices
+
+def fit_elemental(X: Floats, y: Floats, draws: Indices, coefs: Floats) -> None: ...

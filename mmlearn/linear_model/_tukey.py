@@ -1,0 +1,181 @@
+"""Regression that ignores outliers, by Tukey's biweight."""
+
+from typing import ClassVar, Self
+
+from sklearn.utils import check_random_state
+
+from mmlearn._common import params
+from mmlearn._common.data import check_sample_weight
+from mmlearn._common.estimator import fit_method
+from mmlearn._common.memory import DEFAULT_MAX_MEMORY, check_memory
+from mmlearn._common.typing import Data, Seed
+from mmlearn._engine import Control
+from mmlearn.linear_model._base import LinearRegressor
+from mmlearn.linear_model._biweight import curvatures
+from mmlearn.linear_model._least_squares import restate
+from mmlearn.linear_model._tukey_problem import MEstimate, RobustData
+from mmlearn.linear_model._tukey_start import find_s_estimate, sample_size
+
+
+class TukeyRegression(LinearRegressor):
+    """Linear regression that ignores outliers, in the target and in the features.
+
+    Minimises ::
+
+        sum(sample_weight * phi((y - X @ coef - intercept) / scale))
+
+    where ``phi(t) = c**2 / 6 * (1 - (1 - (t / c)**2)**3)`` up to ``abs(t) = c``, and is constant
+    beyond. This is not convex, so the start matters. It is an S-estimate, which also gives the
+    scale, and which resists nearly half the rows being bad when rows far outnumber features.
+
+    Read more in :doc:`/models/regression`.
+
+    Parameters
+    ----------
+    c : float, default=4.685
+        Residuals of more than ``c`` times the scale get no weight. The default is 95% as
+        efficient as least squares when errors are normal.
+    scale : float or "auto", default="auto"
+        The standard deviation of the errors of the good rows, in the units of y. "auto" or None
+        takes it from the S-estimate.
+    positive : bool, default=False
+        Whether coefficients must be nonnegative.
+    fit_intercept : bool, default=True
+        Whether to fit an intercept.
+    n_subsets : int, default=500
+        The most random subsets of rows to try for the start. With many features fewer are tried,
+        since hardly any would be free of outliers.
+    tol : float, default=1e-7
+        Stop when a step moves the fitted values by less than this share of ``c * scale``.
+    max_iter : int, default=1000
+        The most reweighting steps after the start.
+    max_memory : float, default=8192
+        The most memory, in MiB, for dense matrices, which grow as the square of the features.
+    random_state : int or RandomState, default=None
+        Seeds the subsets.
+    verbose : int, default=0
+        Whether to print progress.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients.
+    intercept_ : float
+        The intercept.
+    scale_ : float
+        The scale used. If most rows are fitted exactly, it is of the size of their rounding.
+    weights_ : ndarray of shape (n_samples,)
+        The weight that the biweight gives each training row, from 1 down to 0.
+    outliers_ : ndarray of bool, of shape (n_samples,)
+        The training rows that get no weight.
+    objective_ : float
+        The objective at the solution.
+    objective_history_ : ndarray of shape (n_iter_ + 1,)
+        The objective at the start and after each step.
+    n_iter_ : int
+        The number of steps after the start.
+    converged_ : bool
+        Whether the last step met ``tol``.
+    n_features_in_ : int
+        The number of features seen in :meth:`fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they were all strings.
+
+    See Also
+    --------
+    sklearn.linear_model.HuberRegressor : Convex, but resists outliers in the target only.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mmlearn.linear_model import TukeyRegression
+    >>> X = np.arange(10.0).reshape(-1, 1)
+    >>> y = 2 * X[:, 0] + 0.01 * np.cos(3 * X[:, 0])
+    >>> y[-2:] = -50
+    >>> model = TukeyRegression(random_state=0).fit(X, y)
+    >>> model.coef_.round(2), model.outliers_.nonzero()[0]
+    (array([2.]), array([8, 9]))
+    """
+
+    _rules: ClassVar[params.Rules] = {
+        "c": params.POSITIVE,
+        "scale": params.one_of("auto") | params.NONE | params.POSITIVE,
+        "positive": params.BOOLEAN,
+        "fit_intercept": params.BOOLEAN,
+        "n_subsets": params.integer(0),
+        "tol": params.NONNEGATIVE,
+        "max_iter": params.integer(1),
+        "max_memory": params.MAX_MEMORY,
+        "random_state": params.RANDOM_STATE,
+        "verbose": params.VERBOSE,
+    }
+
+    def __init__(
+        self,
+        c: float = 4.685,
+        *,
+        scale: float | str | None = "auto",
+        positive: bool = False,
+        fit_intercept: bool = True,
+        n_subsets: int = 500,
+        tol: float = 1e-7,
+        max_iter: int = 1000,
+        max_memory: float = DEFAULT_MAX_MEMORY,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.c = c
+        self.scale = scale
+        self.positive = positive
+        self.fit_intercept = fit_intercept
+        self.n_subsets = n_subsets
+        self.tol = tol
+        self.max_iter = max_iter
+        self.max_memory = max_memory
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @fit_method
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit the coefficients.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The training rows.
+        y : array-like of shape (n_samples,)
+            The target.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Nonnegative weights. An integer weight counts as that many copies of the row.
+
+        Returns
+        -------
+        self : TukeyRegression
+            The fitted estimator.
+        """
+        X, y = self._check_Xy(X, y)
+        weights = check_sample_weight(sample_weight, len(y))
+        self._check_memory(*X.shape)
+        everything = RobustData(X, y, weights, self.fit_intercept, self.positive)
+        data = everything.without_unweighted_rows()
+
+        start = find_s_estimate(data, self.n_subsets, check_random_state(self.random_state))
+        self.scale_ = start.objective if isinstance(self.scale, str | None) else float(self.scale)
+        cutoff = self.c * self.scale_
+        run = MEstimate(data, cutoff).solve(start.line, Control(self.tol, self.max_iter))
+
+        self.coef_, self.intercept_ = run.state.line.coef, run.state.line.intercept
+        self.weights_ = curvatures(everything.line(self.coef_, self.intercept_).residual, cutoff)
+        self.outliers_ = self.weights_ == 0
+        if self.outliers_[weights > 0].all():
+            raise ValueError(
+                f"Every residual is beyond c * scale = {cutoff:.3g}, so no row has any weight. "
+                f"Raise either: the data suggest a scale of {start.objective:.3g}."
+            )
+        self._record(restate(run, None, weights.sum() * self.c**2 / 6), "relative step")
+        return self
+
+    def _check_memory(self, n_samples: int, n_features: int) -> None:
+        n_entries = (8 * min(n_samples, sample_size(n_features)) + 4 * n_features) * n_features
+        job = f"TukeyRegression on {n_features} features"
+        check_memory(8 * n_entries, self.max_memory, job, "Select features first")

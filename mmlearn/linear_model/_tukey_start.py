@@ -1,0 +1,151 @@
+"""The search for the S-estimate, whose objective has many local minima.
+
+Exact fits through random rows succeed when some draw is free of outliers, which grows unlikely as
+features are added. Least squares on the most central rows covers that case. All candidates are
+made and compared on a dense sample, and only the best few are refined on the whole data.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mmlearn._common.typing import Floats, Indices, Matrix
+from mmlearn._engine import Control, track
+from mmlearn.linear_model._biweight import weighted_median
+from mmlearn.linear_model._design import reciprocal
+from mmlearn.linear_model._elemental import fit_elemental
+from mmlearn.linear_model._tukey_problem import Line, RobustData, Scored, SEstimate
+
+_N_FINALISTS, _N_WINNERS = 8, 3
+_GLANCE, _REFINEMENT = Control(0, 3), Control(1e-4, 100)
+# The most multiplications to spend on exact fits.
+_ELEMENTAL_WORK = 1e9
+
+
+def sample_size(n_features: int) -> int:
+    return max(2000, 10 * n_features)
+
+
+def find_s_estimate(data: RobustData, n_subsets: int, random: np.random.RandomState) -> Scored:
+    """Return the line with the least scale that was found."""
+    sample = _draw_sample(data, random)
+    frame = _Frame(sample)
+    lines = [*frame.central_fits(), *frame.elemental_fits(n_subsets, random)]
+    on_sample, on_all = SEstimate(sample, frame.rank), SEstimate(data, frame.rank)
+    glanced = [run.state for run in track(lambda at: on_sample.solve(at, _GLANCE), lines, "start")]
+    # The sort is stable, so among exact fits the first, which is least squares, wins.
+    winners = sorted(glanced, key=lambda scored: scored.objective)[:_N_WINNERS]
+    refined = [on_sample.solve(scored.line, _REFINEMENT).state for scored in winners]
+    line = min(refined, key=lambda scored: scored.objective).line
+    return on_all.solve(data.line(line.coef, line.intercept), _REFINEMENT).state
+
+
+def _draw_sample(data: RobustData, random: np.random.RandomState) -> RobustData:
+    """Return all rows if they are few, and otherwise a sample in which every feature varies."""
+    size, weights = sample_size(data.X.shape[1]), data.weights
+    rows = np.arange(len(weights))
+    if len(weights) > size:
+        counts = np.bincount(_draw_rows(weights, (size,), random), minlength=len(weights))
+        for column in _barely_varying(_dense(data.X[np.flatnonzero(counts)])):
+            values = _dense(data.X[:, [column]])[:, 0]
+            unusual = np.flatnonzero(values != np.median(values))
+            counts[random.permutation(unusual)[:5]] += 1
+        rows, weights = np.flatnonzero(counts), counts[counts > 0].astype(float)
+    return replace(data, X=_dense(data.X[rows]), y=data.y[rows], weights=weights)
+
+
+def _barely_varying(X: Floats) -> Indices:
+    return np.flatnonzero((np.median(X, axis=0) != X).sum(axis=0) < 5)
+
+
+def _dense(X: Matrix) -> Floats:
+    return np.asarray(X.toarray() if sparse.issparse(X) else X, dtype=float, order="C")
+
+
+def _draw_rows(weights: Floats, shape: tuple[int, ...], random: np.random.RandomState) -> Indices:
+    """Draw rows by weight, in such a way that repeating a row is the same as weighting it."""
+    ends = np.cumsum(weights)
+    return np.searchsorted(ends[:-1], random.random_sample(shape) * ends[-1], side="right")
+
+
+class _Frame:
+    """A dense sample in coordinates that outliers do not distort."""
+
+    def __init__(self, sample: RobustData) -> None:
+        self._sample = sample
+        table = np.column_stack([sample.X, sample.y])
+        self._medians = weighted_median(table, sample.weights)
+        self._factors = reciprocal(_spreads(table - self._medians, sample.weights))
+        self._scores = (table - self._medians) * self._factors
+
+        if sample.fit_intercept:
+            self._rows = np.column_stack([self._scores[:, :-1], np.ones(len(table))])
+        else:
+            self._factors[:-1] = reciprocal(_spreads(sample.X, sample.weights))
+            self._rows = sample.X * self._factors[:-1]
+        lengths = np.abs(self._rows).max(axis=1)
+        tamed = self._rows * (np.sqrt(sample.weights) * reciprocal(lengths))[:, None]
+        _, spectrum, directions = linalg.svd(tamed, full_matrices=False, lapack_driver="gesvd")
+        self.rank = int((spectrum > 1e-11 * spectrum[0]).sum())
+        self._whitener = directions[: self.rank].T / spectrum[: self.rank]
+
+    def central_fits(self) -> list[Line]:
+        """Fit all rows, and then the half nearest the centre by each of several measures."""
+        scores = self._scores.clip(-1e6, 1e6)
+        joint = np.square(scores).sum(axis=1)
+        distances = [
+            np.zeros(len(scores)),
+            joint,
+            np.square(scores[:, :-1]).sum(axis=1),
+            np.abs(scores[:, -1]),
+            self._concentrate(scores, joint),
+        ]
+        origin = self._sample.origin()
+        return [self._sample.refit(origin, self._nearer_half(each)) for each in distances]
+
+    def elemental_fits(self, n_subsets: int, random: np.random.RandomState) -> list[Line]:
+        """Return those exact fits through random rows that have the least median residuals."""
+        sample = self._sample
+        count = min(n_subsets, int(_ELEMENTAL_WORK / (len(sample.y) * self.rank**2 / 4 + 1)))
+        if not (count and self.rank):
+            return []
+        rows = np.ascontiguousarray(self._rows @ self._whitener)
+        y = sample.y - self._medians[-1] * sample.fit_intercept
+        fits = np.zeros((count, self.rank))
+        fit_elemental(rows, y, _draw_rows(sample.weights, (count, 3 * self.rank + 9), random), fits)
+        medians = weighted_median(np.abs(y[:, None] - rows @ fits.T), sample.weights)
+        best = np.argsort(medians, kind="stable")[:_N_FINALISTS]
+        return [self._to_line(self._whitener @ fit) for fit in fits[best]]
+
+    def _to_line(self, fit: Floats) -> Line:
+        sample = self._sample
+        coef = fit[: sample.X.shape[1]] * self._factors[:-1]
+        line = sample.line(coef.clip(min=0) if sample.positive else coef, 0.0)
+        if not sample.fit_intercept:
+            return line
+        return sample.line(line.coef, float(weighted_median(line.residual, sample.weights)))
+
+    def _nearer_half(self, distances: Floats) -> Floats:
+        """Return 1 for the nearer half of the rows, and 0 for the others."""
+        median = weighted_median(distances, self._sample.weights)
+        return np.where(distances <= median * (1 + 1e-9), 1.0, 0.0)
+
+    def _concentrate(self, scores: Floats, distances: Floats) -> Floats:
+        """Measure distances in the covariance of the nearer half, a few times over."""
+        for _ in range(4):
+            weights = self._sample.weights * self._nearer_half(distances)
+            centred = scores - np.average(scores, axis=0, weights=weights)
+            covariance = (centred.T * (weights / weights.sum())) @ centred
+            ridge = 1e-6 * max(covariance.diagonal().max(), 1) * np.eye(len(covariance))
+            distances = np.square(centred @ linalg.inv(linalg.cholesky(covariance + ridge))).sum(1)
+        return distances
+
+
+def _spreads(deviations: Floats, weights: Floats) -> Floats:
+    """Return the median size of each column's nonzero entries, which suits dummies too."""
+    spreads = np.zeros(deviations.shape[1])
+    for index, sizes in enumerate(np.abs(deviations.T)):
+        if sizes.any():
+            spreads[index] = weighted_median(sizes[sizes > 0], weights[sizes > 0])
+    return spreads
