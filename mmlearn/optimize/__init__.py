@@ -1,6 +1,7 @@
 """Constraint sets, and general solvers that return `scipy.optimize.OptimizeResult`."""
 
 from mmlearn._common.public import publish as _publish
+from mmlearn.optimize._binary import minimize_binary
 from mmlearn.optimize._convex_sets import (
     Ball,
     Box,
@@ -36,6 +37,7 @@ __all__ = [
     "Sphere",
     "find_feasible",
     "heron",
+    "minimize_binary",
     "minimize_mm",
     "minimize_over",
     "project",

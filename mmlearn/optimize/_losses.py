@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from mmlearn._common.typing import Floats
-from mmlearn.optimize._arrays import extent, inner, length, ratio
+from mmlearn.optimize._arrays import FLOOR, extent, inner, length, ratio
 from mmlearn.optimize._set_base import BaseSet
 
 
@@ -84,6 +84,13 @@ class SquaredErrorWithin(SquaredError):
         free = super().prox(anchor, weight, start)
         x = self.region._project(free.x)
         return Sloped(x, free.gradient + weight * (free.x - x))
+
+
+class PenalizedSquaredError(SquaredError):
+    """The same, measured against ‖x − y‖ alone: a penalty μ leaves an error of ‖x − y‖ / μ."""
+
+    def scale(self, x: Floats) -> float:
+        return length(x - self.y) + FLOOR * length(x)
 
 
 @dataclass(frozen=True)

@@ -33,14 +33,14 @@ def minimize_mm(
     args: Any = (),
     tol: float = 1e-8,
     max_iter: int = 10_000,
-    secants: int = 2,
+    secants: int = 5,
     callback: Callback = None,
 ) -> OptimizeResult:
     """Iterate your own MM or EM map, with acceleration and a check that it descends.
 
     An accelerated iteration takes two steps, extrapolates by the quasi-Newton scheme of Zhou,
     Alexander and Lange, and keeps the result only if it is lower. Every iterate is a value that
-    `update` returned, so constraints that the map enforces stay in force.
+    `update` returned, and an entry keeps its sign until `update` itself changes it.
 
     Parameters
     ----------
@@ -59,7 +59,7 @@ def minimize_mm(
         Bound on the change of x in one iteration, relative to ‖x‖.
     max_iter : int, default=10000
         Limit on iterations.
-    secants : int, default=2
+    secants : int, default=5
         Secants kept for acceleration; 0 turns it off.
     callback : callable, default=None
         Called after each iteration with an `OptimizeResult` of `x`, `fun` and `nit`. It stops
@@ -113,9 +113,12 @@ class _UserMap:
         self._update, self._objective, self._args, self._x0 = update, objective, args, x0
         self.n_updates = self.n_values = 0
         self.first_step = self.last_step = 0.0
+        self.has_leapt = False
+        self._signs = np.sign(x0)
 
     def step(self, x: Floats) -> Floats:
         following = self._apply(x)
+        self._signs *= np.sign(following) == self._signs
         self.last_step = length(following - x)
         self.first_step = self.first_step or self.last_step
         return following
@@ -133,15 +136,16 @@ class _UserMap:
         size = length(current.state)
         scale = size + FLOOR * length(current.state - self._x0)
         scale = min(scale, self.first_step / FLOOR + FLOOR * size)
-        return ratio(length(current.state - previous.state), scale)
+        return ratio(max(length(current.state - previous.state), self.last_step), scale)
 
     def settle(self, vector: Floats, like: Floats) -> Floats | None:
         """Map a leap back into the domain, and keep it if the map descends from there.
 
-        A leap past a bound, as to a negative mixing weight, often has a finite objective. It
-        gives itself away by a step uphill.
+        A leap past a bound, as to a negative mixing weight, often has a finite objective. So an
+        entry whose sign the map has never changed may only approach zero.
         """
         leap = vector.reshape(like.shape)
+        leap = np.where(self._signs * (leap - like / 10) < 0, like / 10, leap)
         if length(leap - like) > _MAX_STEPS_IN_LEAP * self.last_step:
             return None
         try:
@@ -149,9 +153,11 @@ class _UserMap:
             if not math.isfinite(level := self.objective(once)):
                 return None
             twice = self._apply(once)
-            return twice if self.objective(twice) <= level else None
+            descends = self.objective(twice) <= level
         except (ValueError, ArithmeticError):
             return None
+        self.has_leapt |= descends
+        return twice if descends else None
 
     def _apply(self, x: Floats) -> Floats:
         self.n_updates += 1
@@ -168,6 +174,8 @@ def _diagnose(user_map: _UserMap, result: Result[Floats]) -> tuple[Code | None, 
     if result.status in (Status.ASCENT, Status.NON_FINITE):
         value = user_map.objective(user_map.step(result.state))
         step = f"Iteration {result.n_iter + 1} went from {result.objective:.10g} to {value:.10g}."
+        if user_map.has_leapt:
+            step += " If an extrapolation left the domain, return inf there or use secants=0."
         return Code.UNBOUNDED if value == -math.inf else None, step
     if result.status is Status.MAX_ITER and user_map.last_step > 0.99 * user_map.first_step:
         return None, "The steps are not shrinking, so the objective may be unbounded below."

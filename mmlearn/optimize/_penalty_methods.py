@@ -23,7 +23,7 @@ from mmlearn._engine import (
     proximal_distance,
     relative_change,
 )
-from mmlearn.optimize._arrays import ratio
+from mmlearn.optimize._arrays import length, ratio
 from mmlearn.optimize._intersection import Intersection
 from mmlearn.optimize._losses import Loss
 
@@ -54,7 +54,7 @@ def penalize(
     options: Mapping[str, Any],
 ) -> Result[Penalized]:
     """Run either method. `curvature` is typical of the loss, and `scale` of distances."""
-    problem = _Penalizable(loss, sets)
+    problem = _Penalizable(loss, sets, start)
     settled = problem.switching_rule(options.get("switch_tol"))
     if method == "distance":
         mu = Schedule(curvature, 2.0, 1e15 * curvature, shift=curvature)
@@ -79,8 +79,8 @@ def penalize(
 
 
 class _Penalizable:
-    def __init__(self, loss: Loss, sets: Intersection) -> None:
-        self._loss, self._sets = loss, sets
+    def __init__(self, loss: Loss, sets: Intersection, start: Floats) -> None:
+        self._loss, self._sets, self._start = loss, sets, start
         self._last_measured: tuple[Penalized, float] | None = None
 
     def loss(self, x: Floats) -> float:
@@ -109,7 +109,7 @@ class _Penalizable:
     def _infeasibility(self, state: Penalized) -> float:
         """Bound the largest distance to a set."""
         gap = math.sqrt(state.squared_distance / self._sets.weights.min())
-        return ratio(gap, self._loss.scale(state.x))
+        return ratio(gap, max(self._loss.scale(state.x), length(state.x - self._start)))
 
     def _stationarity(self, state: Penalized) -> float:
         """A step yields a gradient, even of a loss that is known only by its `prox`."""

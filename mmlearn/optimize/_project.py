@@ -14,7 +14,12 @@ from mmlearn.optimize._averaged import Watch
 from mmlearn.optimize._constrained import check_method_options, onto_nonconvex, solve_watched
 from mmlearn.optimize._dual import ascend_dual
 from mmlearn.optimize._intersection import Intersection, check_set_weights, check_sets, intersect
-from mmlearn.optimize._losses import SmoothedError, SquaredError, SquaredErrorWithin
+from mmlearn.optimize._losses import (
+    PenalizedSquaredError,
+    SmoothedError,
+    SquaredError,
+    SquaredErrorWithin,
+)
 from mmlearn.optimize._penalty_methods import OPTION_RULES, PENALTY_TOL, penalize
 from mmlearn.optimize._result import Callback, Code, check_options, outcome
 from mmlearn.optimize._splitting import split
@@ -59,8 +64,8 @@ def project(
         solution. "dykstra" has no use for them.
     tol : float, default=None
         Bound on the distance to each set and on the error in stationarity, both relative to the
-        smaller of ‖x‖ and ‖x − y‖. None means 1e-8 for "auto", 1e-6 for the dual methods and 1e-5
-        for the penalty methods.
+        smaller of ‖x‖ and ‖x − y‖ (to the latter, for the penalty methods). None means 1e-8 for
+        "auto", 1e-6 for the dual methods and 1e-5 for the penalty methods.
     max_iter : int, default=10000
         Limit on iterations.
     secants : int, default=5
@@ -157,6 +162,7 @@ def _penalize(
     options: dict[str, Any],
 ) -> Result[Any]:
     scale = options.get("scale") or sets.locate(loss.y).gap or 1.0
+    loss = PenalizedSquaredError(loss.y, loss.weights)
     smoothed = method == "proximal_distance"
     return penalize(
         method,

@@ -84,10 +84,14 @@ class _Splitting:
         return state.residual
 
     def optimality(self, state: Split) -> float:
-        x = state.x
-        gap = max(length(x - nearest) for nearest in state.nearest)
-        stationarity = self.loss.stationarity(state.point, self._mean(state.normals))
-        return max(ratio(gap, self.loss.scale(x)), stationarity)
+        return max(self.infeasibility(state), self.stationarity(state))
+
+    def infeasibility(self, state: Split) -> float:
+        gap = max(length(state.x - nearest) for nearest in state.nearest)
+        return ratio(gap, self.loss.scale(state.x))
+
+    def stationarity(self, state: Split) -> float:
+        return self.loss.stationarity(state.point, self._mean(state.normals))
 
     def flatten(self, state: Split) -> Floats:
         return (self._roots * state.shifted.reshape(len(self._roots), -1)).ravel()
@@ -154,13 +158,18 @@ class _Balancer:
         return (
             current.residual >= gain_needed * self._mark.residual
             and headway < 0.8 * sum(self._residuals)
-            and current.residual > 1e-13 * length(current.shifted)
+            and not _is_rounding(current)
         )
 
     def _balanced(self, current: Split) -> float:
         points = self._problem.norm(current.nearest - self._mark.nearest)
         shifts = self._problem.norm(current.normals - self._mark.normals) / current.rho
-        factor = min(max(math.sqrt(ratio(shifts, points)), 0.1), 10.0)
+        balance = ratio(shifts, points)
+        if _is_rounding(current):
+            # The travel is noise, so ρ goes the way that reduces the larger error.
+            problem = self._problem
+            balance = ratio(problem.infeasibility(current), problem.stationarity(current))
+        factor = min(max(math.sqrt(balance), 0.1), 10.0)
         stays = 1 / 1.5 < factor < 1.5
         if stays or self._rising != (factor > 1):
             self._window *= 1.5
@@ -168,3 +177,7 @@ class _Balancer:
             return current.rho
         self._rising = factor > 1
         return factor * current.rho
+
+
+def _is_rounding(state: Split) -> bool:
+    return state.residual <= 1e-12 * length(state.shifted)
