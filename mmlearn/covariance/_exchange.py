@@ -7,6 +7,7 @@ The batches shrink to single edges.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,9 +18,12 @@ from mmlearn._engine import Control, Result, limit_blas, minimize
 from mmlearn.covariance._edges import spread_out
 from mmlearn.covariance._graph_fit import EXACT, NEGLIGIBLE, GraphFit, fit_graph
 from mmlearn.covariance._interior import UnboundedError
+from mmlearn.covariance._matrices import is_definite
 
 # The duality gap of a fit that only serves to rank edges.
 _ROUGH = 0.03
+# Up to this many variables, a second search starts from the complete graph.
+_SMALL = 40
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,11 @@ def search_graph(
     with limit_blas():
         problem = EdgeExchange(S, n_edges, control.tol, quick)
         run = minimize(problem, problem.start(start), control)
+        if len(S) <= _SMALL and start is None and not quick and problem.moves and is_definite(S):
+            with suppress(UnboundedError):
+                backward = minimize(problem, problem.start(_all_pairs(len(S))), control)
+                if backward.objective < run.objective - control.tol:
+                    run = backward
     return run.with_state(run.state.fit)
 
 
@@ -59,11 +68,11 @@ class EdgeExchange:
         n_pairs = len(S) * (len(S) - 1) // 2
         self._n_edges = min(n_edges, n_pairs)
         self._complete = n_edges >= n_pairs
-        self._moves = [] if self._complete or n_edges == 0 else self._plan(quick)
+        self.moves = [] if self._complete or n_edges == 0 else self._plan(quick)
 
     def start(self, edges: Indices | None) -> Search:
         if self._complete:
-            edges = np.flatnonzero(np.triu(np.ones(self._S.shape, dtype=bool), 1))
+            edges = _all_pairs(len(self._S))
         elif edges is None:
             edges = _best_forest(self._S)[: self._n_edges]
         fit = fit_graph(self._S, edges, _ROUGH)
@@ -82,14 +91,14 @@ class EdgeExchange:
         if fit.estimate.gap > self._accuracy(fit):
             fit = _sharpen(fit, self._accuracy(fit))
         # Exchanges cannot be judged against a fit that has not converged.
-        moves = self._moves if fit.estimate.gap < _ROUGH else []
+        moves = self.moves if fit.estimate.gap < _ROUGH else []
         for move in moves[state.position :]:
             trial = self._attempt(move, fit)
             gain = (fit.objective - trial.objective) / (move.size * self._explained(trial))
             if gain > self._tol:
                 return Search(trial, move.resume, gain)
             fit = trial
-        return Search(_sharpen(fit, self._final_gap or self._accuracy(fit)), len(self._moves), 0.0)
+        return Search(_sharpen(fit, self._final_gap or self._accuracy(fit)), len(self.moves), 0.0)
 
     def objective(self, state: Search) -> float:
         return state.fit.objective
@@ -104,7 +113,7 @@ class EdgeExchange:
             moves.append(_Move(partial(_exchange_batch, size), size, len(moves)))
             size //= 3
         # Small problems can afford to try most of the absent edges one by one.
-        n_singles = 1 if quick else max(2, 800 // len(self._S))
+        n_singles = 1 if quick else max(2, 1200 // (len(self._S) + self._n_edges))
         n_absent = math.comb(len(self._S), 2) - self._n_edges
         return moves + [
             _Move(partial(_exchange_one, rank), 1, len(moves))
@@ -143,6 +152,10 @@ def _sharpen(fit: GraphFit, tol: float) -> GraphFit:
     return replace(sharper, estimate=replace(sharper.estimate, objective=objective))
 
 
+def _all_pairs(size: int) -> Indices:
+    return np.flatnonzero(~np.tri(size, dtype=bool))
+
+
 def _best_forest(S: Floats) -> Indices:
     """Return a spanning forest of greatest |correlation|, strongest edge first (Prim's method)."""
     size = len(S)
@@ -172,7 +185,9 @@ def _additions(fit: GraphFit, n_edges: int) -> Indices:
 def _prune(fit: GraphFit, n_edges: int) -> Indices:
     """Remove batches, refitting between them, and return the `n_edges` that are left."""
     while (count := len(fit.edges) - n_edges) > 0:
-        removed = _spread(fit, fit.cheapest_removals()[:count], count)
+        removed = _spread(
+            fit, fit.cheapest_removals()[: min(count, max(len(fit.S), count // 4))], count
+        )
         edges = np.setdiff1d(fit.edges, removed, assume_unique=True)
         if len(edges) == n_edges:
             return edges

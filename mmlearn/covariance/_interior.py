@@ -17,8 +17,9 @@ class UnboundedError(Exception):
 
 def find_interior(S: Floats, penalty: Floats, guess: Floats | None) -> Floats:
     """Return such a W, near `guess` if possible. That is positive definite; None stands for I."""
-    W = _move_into_box(S, penalty, guess)
-    if is_definite(W):
+    W = np.eye(len(S)) if guess is None else guess.copy()
+    np.fill_diagonal(W, 1)
+    if (_shrink_into_box(S, penalty, W) or _sweep_into_box(S, penalty, W)) and is_definite(W):
         return W
     W[:] = S
     if is_definite(W):
@@ -30,21 +31,28 @@ def find_interior(S: Floats, penalty: Floats, guess: Floats | None) -> Floats:
     return W
 
 
-def _move_into_box(S: Floats, penalty: Floats, guess: Floats | None) -> Floats:
-    """Go from S towards the guess, which keeps a semidefinite S definite. Where the box is flat
-    and blocks that way, project the guess."""
-    shift = np.negative(S) if guess is None else guess - S
-    np.fill_diagonal(shift, 0)
-    sizes = np.abs(shift)
-    outside = sizes > penalty
-    reach = np.divide(penalty, sizes, out=sizes, where=outside).min(where=outside, initial=1.0)
-    if reach > 0:
-        shift *= reach
-    else:
-        np.minimum(shift, penalty, out=shift)
-        np.maximum(shift, np.negative(penalty, out=sizes), out=shift)
-    shift += S
-    return shift
+def _shrink_into_box(S: Floats, penalty: Floats, W: Floats) -> bool:
+    """Move W towards S, which keeps it definite if S is semidefinite. Fails on a flat box."""
+    distances = np.abs(W - S)
+    outside = distances > penalty
+    reach = np.divide(penalty, distances, out=distances, where=outside).min(
+        where=outside, initial=1.0
+    )
+    if 0 < reach < 1:
+        W -= S
+        W *= reach
+        W += S
+    return reach > 0
+
+
+def _sweep_into_box(S: Floats, penalty: Floats, W: Floats) -> bool:
+    """Update columns, which puts each in the box unless W would lose its definiteness."""
+    sweeper = _new_sweeper(S, penalty, W)
+    return any(sweeper.sweep(1.0, 0.0)[1] == 0 for _ in range(4))
+
+
+def _new_sweeper(S: Floats, penalty: Floats, W: Floats) -> ColumnSweeper:
+    return ColumnSweeper(S, penalty, W, np.zeros(W.shape), np.ones(len(W)))
 
 
 class _Ridge:
@@ -53,7 +61,7 @@ class _Ridge:
 
     def __init__(self, S: Floats, penalty: Floats, W: Floats) -> None:
         self._W = W
-        self._sweeper = ColumnSweeper(S, penalty, W, np.zeros_like(W), np.ones(len(W)))
+        self._sweeper = _new_sweeper(S, penalty, W)
 
     def add(self) -> float:
         ridge = 1e-5
