@@ -15,6 +15,7 @@ from mmlearn.optimize._find_feasible import find_feasible
 from mmlearn.optimize._heron import heron
 from mmlearn.optimize._isotonic import project_isotonic
 from mmlearn.optimize._linear_sets import AffineSubspace, Halfspace, Hyperplane
+from mmlearn.optimize._linprog import linprog, quadprog
 from mmlearn.optimize._minimize_mm import minimize_mm
 from mmlearn.optimize._minimize_over import minimize_over
 from mmlearn.optimize._nonconvex_sets import Integers, LowRank, Sparse, Sphere
@@ -37,11 +38,13 @@ __all__ = [
     "Sphere",
     "find_feasible",
     "heron",
+    "linprog",
     "minimize_binary",
     "minimize_mm",
     "minimize_over",
     "project",
     "project_isotonic",
+    "quadprog",
 ]
 
 _publish(__name__)

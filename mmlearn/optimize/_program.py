@@ -1,0 +1,147 @@
+"""A linear or quadratic program in the form that all its solvers share, and the checks on answers.
+
+    minimise ½ xᵀPx + qᵀx   subject to   Ax = b in the first rows, and Ax ≤ b in the rest.
+
+Bounds are rows too. With multipliers z, nonnegative on the inequalities, x is optimal when it is
+feasible, Px + q + Aᵀz = 0 and zᵀ(b − Ax) = 0. The data are balanced, so 1 is a typical size.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mmlearn._common.typing import Floats, Matrix
+from mmlearn._engine import Result
+from mmlearn.optimize._result import Code
+
+# Residuals are measured against the data. The terms that cancel in them count only this much,
+# and only up to its reciprocal times the data, so that a point does not pass for being huge.
+_CANCELLATION = 1e-3
+# A proof of infeasibility rules out all points up to the reciprocal of this times the data's size.
+_PROOF = 1e-8
+_ROUNDING = 1e-14
+_NOISE = 1e-10
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A point within the bounds, its multipliers, and the largest of their relative errors."""
+
+    x: Floats
+    z: Floats
+    error: float
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The best candidate so far, and INFEASIBLE or UNBOUNDED once there is proof of that."""
+
+    best: Candidate
+    verdict: Code | None
+
+    @property
+    def x(self) -> Floats:
+        return self.best.x
+
+    @property
+    def optimality(self) -> float:
+        return 0.0 if self.verdict else self.best.error
+
+
+@dataclass(frozen=True)
+class Run(Progress):
+    """How a method ended. The states of all methods have an `x`."""
+
+    result: Result[Any]
+
+
+@dataclass(frozen=True)
+class Program:
+    """P and A are CSR. `lower` and `upper` repeat the bounds that are among the rows."""
+
+    P: Matrix
+    q: Floats
+    A: Matrix
+    b: Floats
+    n_equal: int
+    lower: Floats
+    upper: Floats
+    max_memory: float
+
+    @cached_property
+    def At(self) -> Matrix:
+        return self.A.T.tocsr()
+
+    @cached_property
+    def _magnitudes(self) -> tuple[Matrix, Matrix, Matrix]:
+        return abs(self.P), abs(self.A), abs(self.At)
+
+    def objective(self, x: Floats) -> float:
+        return float(x @ (self.P @ x / 2 + self.q))
+
+    def gradient(self, x: Floats) -> Floats:
+        return self.P @ x + self.q
+
+    def generic_offset(self) -> Floats:
+        """A small move without symmetry, since the centre of a problem is often a saddle point."""
+        return np.sin(np.arange(1.0, len(self.q) + 1)) / 10
+
+    def clip_inequalities(self, values: Floats) -> Floats:
+        """Return one value for each row, with the negative ones of inequalities set to zero."""
+        return np.concatenate([values[: self.n_equal], np.maximum(values[self.n_equal :], 0)])
+
+    def assess(self, x: Floats, z: Floats) -> Candidate:
+        """Check feasibility row by row, stationarity column by column, and the duality gap."""
+        x, z = np.clip(x, self.lower, self.upper), self.clip_inequalities(z)
+        abs_P, abs_A, abs_At = self._magnitudes
+        abs_x, abs_z, abs_q = np.abs(x), np.abs(z), np.abs(self.q)
+        excess, curvature = self.A @ x - self.b, abs_P @ abs_x
+        residual = np.abs(self.gradient(x) + self.At @ z)
+        x_unit, z_unit = _unit(abs_x, np.abs(self.b)), _unit(curvature + abs_q, abs_q)
+
+        row_sizes = _size(np.abs(self.b) + x_unit, abs_A @ abs_x)
+        column_sizes = _size(abs_q + z_unit, curvature + abs_At @ abs_z)
+        terms = abs_x @ (abs_q + curvature) + x_unit * z_unit
+        gap = abs_z @ np.abs(excess) + abs_x @ residual
+        gap -= _ROUNDING * (abs_z @ (abs_A @ abs_x))
+        errors = [
+            (np.abs(self.clip_inequalities(excess)) / row_sizes).max(initial=0.0),
+            (residual / column_sizes).max(),
+            gap / (abs(self.objective(x)) + _CANCELLATION * terms),
+        ]
+        return Candidate(x, z, float(max(errors)) if np.isfinite(errors).all() else math.inf)
+
+    def proves_infeasible(self, z: Floats) -> bool:
+        """Farkas: if Aᵀz = 0 and bᵀz < 0, the rows add up to a contradiction."""
+        margin = -self.b @ z
+        if not margin > 1e3 * _ROUNDING * (np.abs(self.b) @ np.abs(z) + np.abs(z).max(initial=0)):
+            return False
+        reach = np.abs(self.clip_inequalities(-self.b)).max(initial=1.0)
+        residual = np.abs(self.At @ z) - _ROUNDING * (self._magnitudes[2] @ np.abs(z))
+        return bool(residual.max() <= _PROOF * min(margin / reach, np.abs(z).max()))
+
+    def is_descent_ray(self, ray: Floats) -> bool:
+        """Say whether the objective falls linearly for ever along a direction no row limits."""
+        margin = -self.q @ ray
+        if not margin > 1e3 * _ROUNDING * (np.abs(self.q) @ np.abs(ray) + np.abs(ray).max()):
+            return False
+        abs_P, abs_A, _ = self._magnitudes
+        bend = np.abs(self.P @ ray) - _ROUNDING * (abs_P @ np.abs(ray))
+        drift = np.abs(self.clip_inequalities(self.A @ ray)) - _ROUNDING * (abs_A @ np.abs(ray))
+        reach = np.abs(self.q).max(initial=1.0)
+        limit = _PROOF * min(margin / reach, np.abs(ray).max())
+        # Curvature of rounding's size allows a bend of about its square root.
+        flat = ray @ (self.P @ ray) <= _ROUNDING * (np.abs(ray) @ (abs_P @ np.abs(ray)) + ray @ ray)
+        return bool(flat and bend.max() <= 100 * limit and drift.max(initial=0.0) <= limit)
+
+
+def _size(data: Floats, terms: Floats) -> Floats:
+    return data + np.minimum(_CANCELLATION * terms, data / _CANCELLATION)
+
+
+def _unit(sizes: Floats, data: Floats) -> float:
+    """Return what counts as small: 1, unless the point and some of the data are smaller still."""
+    return min(1.0, max(sizes.max(), data[data > _NOISE].min(initial=1.0)))
