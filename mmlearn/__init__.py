@@ -14,6 +14,7 @@ from mmlearn.linear_model import (
     LogPenaltyLogisticRegression,
     TukeyRegression,
 )
+from mmlearn.manifold import StressMDS
 from mmlearn.svm import SigmoidSVC
 
 __all__ = [
@@ -31,5 +32,6 @@ __all__ = [
     "SigmoidSVC",
     "SparsePrecision",
     "SparsePrecisionCV",
+    "StressMDS",
     "TukeyRegression",
 ]

@@ -28,7 +28,8 @@ _IMPROVEMENT = 0.002
 _PATIENCE = 2
 _ROUGH = Control(tol=0.02, max_iter=10)
 # Columns whose spreads are within this ratio are taken to share their units.
-_ALIKE = 2.0
+_ALIKE = 3.0
+_ENOUGH_FOR_A_SPREAD = 30
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,9 @@ def choose_penalty(
 
     shared = search(per_column=False)
     columns = Groups.of_columns(entries, fit_bias)
-    spreads = columns.spreads[columns.counts > 1]
-    if not spreads.size or spreads.max() <= _ALIKE * spreads.min():
+    # A few entries may agree by chance, so a small spread counts only in a fuller column.
+    fuller = columns.counts >= min(_ENOUGH_FOR_A_SPREAD, columns.counts.max() / 2)
+    if columns.spreads.max() <= _ALIKE * columns.spreads[fuller].min():
         return shared
     separate = search(per_column=True)
     # Each column votes with its relative gain, so that none counts for more through its units.

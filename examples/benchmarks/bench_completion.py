@@ -1,0 +1,161 @@
+"""MatrixCompletion beside cmfrec and SoftImpute, and at ten million ratings."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+
+import inputs
+import numpy as np
+from harness import Row, benchmark, clock, race, time_to_accuracy
+from scipy import sparse
+
+from mmlearn import MatrixCompletion
+
+
+@dataclass(frozen=True)
+class Ratings:
+    train: sparse.coo_matrix
+    test: sparse.coo_matrix
+
+    @classmethod
+    def hold_out_a_fifth(cls, ratings: sparse.csr_array) -> "Ratings":
+        every = ratings.tocoo()
+        held = np.random.default_rng(0).random(every.nnz) < 0.2
+        train, test = (
+            sparse.coo_matrix((every.data[part], (every.row[part], every.col[part])), every.shape)
+            for part in (~held, held)
+        )
+        return cls(train, test)
+
+    def error(self, predict) -> float:
+        return float(np.mean((predict(self.test.row, self.test.col) - self.test.data) ** 2) ** 0.5)
+
+
+def simulate_ratings(n_users: int, n_items: int, per_user: int, rank: int) -> sparse.csr_array:
+    """Half stars from a model of low rank, with noise; some items are far more popular."""
+    rng = np.random.default_rng(0)
+    items = rng.normal(size=(n_items, rank)) / np.sqrt(np.arange(1, rank + 1))
+    quality, popularity = rng.normal(3.4, 0.4, n_items), rng.lognormal(size=n_items)
+    indices, values = np.empty((n_users, per_user), np.int32), np.empty((n_users, per_user))
+    for user in range(n_users):
+        keys = rng.standard_exponential(n_items) / popularity
+        indices[user] = seen = np.sort(keys.argpartition(per_user)[:per_user])
+        taste = items[seen] @ rng.normal(0, 0.3, rank)
+        values[user] = quality[seen] + taste + rng.normal(rng.normal(0, 0.3), 0.6, per_user)
+    stars = np.clip(np.round(2 * values.ravel()) / 2, 0.5, 5)
+    indptr = np.arange(n_users + 1, dtype=np.int32) * per_user
+    return sparse.csr_array((stars, indices.ravel(), indptr), (n_users, n_items))
+
+
+def _rating_sets() -> Iterator[tuple[str, Ratings, float]]:
+    yield "simulated", Ratings.hold_out_a_fifth(simulate_ratings(4000, 1000, 80, 10)), 10
+    for name, alpha in [("jester5k", 100), ("movielens_latest_small", 15)]:
+        if inputs.available(name):
+            yield name, Ratings.hold_out_a_fifth(inputs.read_csr(inputs.load(name))), alpha
+
+
+def _fit(X, **options) -> MatrixCompletion:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "X has no observed entry")
+        return MatrixCompletion(random_state=0, **options).fit(X)
+
+
+def _race_cmfrec(name: str, ratings: Ratings, alpha: float) -> Row:
+    from cmfrec import CMF
+
+    theirs, peer = clock(lambda: CMF(k=10, lambda_=float(alpha), nthreads=2).fit(ratings.train))
+    target = ratings.error(peer.predict)
+    ours = time_to_accuracy(
+        lambda tol: _fit(ratings.train, alpha=alpha, tol=tol, n_jobs=2),
+        lambda model: ratings.error(model.predict_entries) <= 1.002 * target,
+    )
+    seconds, default = clock(lambda: _fit(ratings.train, n_jobs=2))
+    return race(name, ours, "cmfrec", theirs) | {
+        "Peer RMSE": f"{target:.3f}",
+        "Defaults (s)": seconds,
+        "Defaults RMSE": f"{ratings.error(default.predict_entries):.3f}",
+    }
+
+
+@benchmark("completion-speed", "Matrix completion")
+def completion_speed() -> Iterator[Row]:
+    """Both sides fit rank 10 with biases, the same penalty and two threads. ``MatrixCompletion``
+    gets the loosest ``tol`` at which its error on a held-out fifth of the ratings is within 0.2% of
+    cmfrec's. The last columns are for default settings, which also choose the penalty and converge
+    much further, and so take longer than cmfrec's ten sweeps.
+    """
+    for name, ratings, alpha in _rating_sets():
+        yield _race_cmfrec(name, ratings, alpha)
+
+
+def _fit_ten_million(alpha: float | str) -> Row:
+    ratings = simulate_ratings(70_000, 10_000, 143, 20)
+    model = _fit(ratings, rank=20, alpha=alpha, n_jobs=2)
+    status = Path("/proc/self/status").read_text()
+    peak = int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    return {"alpha": alpha, "Ratings": f"{ratings.nnz:,}", "Iterations": model.n_iter_} | {
+        "Peak memory (GB)": peak
+    }
+
+
+@benchmark("completion-memory", "Matrix completion at ten million ratings")
+def completion_memory() -> Iterator[Row]:
+    """Simulated ratings of 10,000 items by 70,000 users, fitted at rank 20. The figure is the peak
+    resident memory of a new process, as Linux reports it, the input and the interpreter included.
+    """
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
+        yield process.submit(_fit_ten_million, "auto").result()
+
+
+def _soft_impute(X: np.ndarray, rank: int) -> np.ndarray:
+    """Shrink by the singular value after the first `rank`, which leaves exactly that rank."""
+    fitted = np.zeros(X.shape)
+    for _ in range(100):
+        U, values, V = np.linalg.svd(np.where(np.isnan(X), fitted, X), full_matrices=False)
+        fitted, before = U[:, :rank] * (values[:rank] - values[rank]) @ V[:rank], fitted
+        if np.linalg.norm(fitted - before) < 1e-2 * np.linalg.norm(fitted):
+            break
+    return fitted
+
+
+@benchmark("completion-table6", "Lange and Keys, Table 6")
+def table_6() -> Iterator[Row]:
+    """The first two shapes of the table. The paper does not say how it simulated its matrices, so
+    its losses cannot be matched; here they are products of standard normal factors, plus standard
+    normal noise. The loss is half the squared error on the observed entries. As in the paper, the
+    rank constraint fits them far better than SoftImpute's shrinkage to the same rank; the paper's
+    ratios of losses are 0.251 and 0.253. The error on the missing entries, relative to their size,
+    shows that a low loss is not a good prediction: the first shape has fewer entries than
+    parameters. All methods stop at a relative step of 0.01.
+    """
+    rng = np.random.default_rng(0)
+    paper = {"alpha": 0, "fit_bias": False}
+    for n, p, share, rank in [(200, 250, 0.05, 20), (800, 1000, 0.2, 80)]:
+        truth = rng.normal(size=(n, rank)) @ rng.normal(size=(rank, p))
+        missing = rng.random((n, p)) > share
+        X = np.where(missing, np.nan, truth + rng.normal(size=(n, p)))
+        methods = {
+            "SoftImpute": None,
+            "proximal distance": paper | {"solver": "proximal_distance"},
+            "auto, alpha=0": paper,
+            'auto, alpha="auto"': {"fit_bias": False},
+        }
+        for method, options in methods.items():
+            began = time.perf_counter()
+            if options is None:
+                fitted = _soft_impute(X, rank)
+            else:
+                fitted = _fit(X, rank=rank, tol=1e-2, **options).predict(X)
+            seconds = time.perf_counter() - began
+            error = np.linalg.norm((fitted - truth)[missing]) / np.linalg.norm(truth[missing])
+            yield {
+                "Shape": f"{n} x {p}, {share:.0%} seen, rank {rank}",
+                "Method": method,
+                "Loss": float(np.nansum((X - fitted) ** 2) / 2),
+                "Error": float(error),
+                "Time (s)": seconds,
+            }

@@ -1,0 +1,152 @@
+"""Turn features, or a matrix of dissimilarities, into the targets and weights of a stress."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.metrics import pairwise_distances
+from sklearn.utils import gen_batches
+from sklearn.utils.extmath import row_norms, safe_sparse_dot
+
+from mmlearn._common.data import check_named_array
+from mmlearn._common.typing import Data, Floats, Matrix
+
+Metric = str | Callable[..., float]
+
+# Beyond these, sums of squares leave float64.
+_SMALLEST, _LARGEST = 1e-140, 1e140
+_ASYMMETRY = 1e-6
+# A squared distance below this share of the squared norms has lost digits to cancellation.
+_CANCELLED = 1e-6
+_BATCH = 256
+
+
+@dataclass(frozen=True)
+class Dissimilarities:
+    """Targets δ[i, j], each with weight `masses[i] · masses[j] · weights[i, j]`.
+
+    `weights` of None stands for ones. A missing target is zero, and so is its weight.
+    """
+
+    targets: Floats
+    weights: Floats | None
+    masses: Floats
+
+    def __len__(self) -> int:
+        return len(self.masses)
+
+    def subset(self, rows: np.ndarray, columns: np.ndarray) -> "Dissimilarities":
+        """Keep a rectangle; the masses are those of its columns."""
+        cells = np.ix_(rows, columns)
+        weights = None if self.weights is None else self.weights[cells]
+        return Dissimilarities(self.targets[cells], weights, self.masses[columns])
+
+    def row_weights(self, rows: slice) -> Floats:
+        """Return the weights of some rows' pairs, without the rows' own masses."""
+        if self.weights is None:
+            return np.tile(self.masses, (len(self.targets[rows]), 1))
+        return self.weights[rows] * self.masses
+
+
+def measure(
+    X: Matrix, Y: Matrix | None, metric: Metric, options: Mapping[str, Any] | None
+) -> Floats:
+    """Return a new matrix of dissimilarities from the rows of X to those of Y, or to its own."""
+    if metric == "precomputed":
+        values = _fill_with_nan(X) if sparse.issparse(X) else np.array(X, order="C")
+    elif metric == "euclidean" and not options:
+        check_magnitude(X.data if sparse.issparse(X) else X, "entry of X", Y is None)
+        values = _euclidean(X, X if Y is None else Y)
+    else:
+        values = pairwise_distances(X, Y, metric=metric, **options or {})
+        values = np.ascontiguousarray(values, dtype=np.float64)
+    check_magnitude(values, "dissimilarity", Y is None)
+    return values
+
+
+def check_magnitude(values: Floats, name: str, lower_limit: bool) -> None:
+    largest = max(np.nanmax(values, initial=0.0), -np.nanmin(values, initial=0.0))
+    if largest > _LARGEST or (lower_limit and 0 < largest < _SMALLEST):
+        raise ValueError(
+            f"The largest {name} has size {largest:.3g}, and its square is too near the limits "
+            f"of float64. Rescale X to between {_SMALLEST:g} and {_LARGEST:g}."
+        )
+
+
+def _fill_with_nan(X: Matrix) -> Floats:
+    entries, dense = X.tocoo(), np.full(X.shape, np.nan)
+    dense[entries.row, entries.col] = entries.data
+    return dense
+
+
+def _euclidean(X: Matrix, Y: Matrix) -> Floats:
+    """Use a matrix product, and then subtraction for the pairs that are too close for it."""
+    if sparse.issparse(X) or sparse.issparse(Y):
+        X, Y = sparse.csr_array(X), sparse.csr_array(Y)
+    else:
+        X, Y = X - Y[0], Y - Y[0]
+    x_norms, y_norms = row_norms(X, squared=True), row_norms(Y, squared=True)
+    squares = np.empty((X.shape[0], Y.shape[0]))
+    for batch in gen_batches(X.shape[0], _BATCH):
+        norms = x_norms[batch, None] + y_norms
+        squares[batch] = norms - 2 * safe_sparse_dot(X[batch], Y.T, dense_output=True)
+        i, j = np.nonzero(squares[batch] < _CANCELLED * norms)
+        for start in range(0, len(i), 16 * _BATCH):
+            rows, columns = batch.start + i[start:][: 16 * _BATCH], j[start:][: 16 * _BATCH]
+            squares[rows, columns] = row_norms(X[rows] - Y[columns], squared=True)
+    return np.sqrt(squares, out=squares)
+
+
+def check_weights(weights: Data, shape: tuple[int, ...]) -> Floats | None:
+    """Return a new dense matrix of nonnegative weights, or None for None."""
+    if weights is None:
+        return None
+    weights = check_named_array(weights, "weights", accept_sparse="csr", ensure_all_finite=False)
+    if weights.shape != shape:
+        raise ValueError(f"weights has shape {weights.shape}, expected {shape}.")
+    return weights.toarray() if sparse.issparse(weights) else np.array(weights, order="C")
+
+
+def between(values: Floats, weights: Floats | None, masses: Floats) -> Dissimilarities:
+    """Give the missing values no weight. Both matrices are modified."""
+    missing = np.isnan(values)
+    if missing.any():
+        weights = np.ones(values.shape) if weights is None else weights
+        values[missing] = weights[missing] = 0
+    if weights is not None and not 0 <= weights.min() <= weights.max() < np.inf:
+        i, j = np.argwhere(~(np.isfinite(weights) & (weights >= 0)))[0]
+        raise ValueError(
+            f"weights must be finite and nonnegative, but weights[{i}, {j}] is {weights[i, j]}."
+        )
+    return Dissimilarities(values, weights, masses)
+
+
+def among(values: Floats, weights: Floats | None, masses: Floats) -> Dissimilarities:
+    """Like `between`, for square matrices. Their diagonals are ignored."""
+    np.fill_diagonal(values, 0)
+    _symmetrise(values, "The dissimilarities")
+    if weights is not None:
+        np.fill_diagonal(weights, 0)
+        weights[np.isnan(values)] = 0
+    pairs = between(values, weights, masses)
+    if pairs.weights is not None:
+        np.fill_diagonal(pairs.weights, 0)
+        _symmetrise(pairs.weights, "weights")
+    return pairs
+
+
+def _symmetrise(matrix: Floats, name: str) -> None:
+    """Even out rounding in place, and copy a value that is given on one side only."""
+    allowed = _ASYMMETRY * max(np.nanmax(matrix), -np.nanmin(matrix))
+    for batch in gen_batches(len(matrix), _BATCH):
+        lower, upper = matrix[batch, : batch.stop], matrix[: batch.stop, batch].T
+        unequal = np.abs(lower - upper) > allowed
+        if unequal.any():
+            i, j = np.argwhere(unequal)[0] + (batch.start, 0)
+            raise ValueError(
+                f"{name} must be symmetric, but entry [{i}, {j}] is {matrix[i, j]:.8g} and entry "
+                f"[{j}, {i}] is {matrix[j, i]:.8g}. Average the matrix and its transpose."
+            )
+        lower[:] = upper[:] = np.fmax(lower, upper)

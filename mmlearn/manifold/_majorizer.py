@@ -1,0 +1,72 @@
+"""The quadratic bound on the stress, and the step to its minimum (de Leeuw, section 2).
+
+Cauchy-Schwarz bounds −d from above by a linear function, for positive targets. The inequality of
+the arithmetic and geometric means bounds +d by a quadratic, for negative ones. The bound's Hessian
+is 2 (V + B⁻), where V and B⁻ are the Laplacians of the weights w and of w δ⁻ / d.
+"""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from mmlearn._common.typing import Floats
+from mmlearn.manifold._dissimilarities import Dissimilarities
+
+# A negative target may draw its points together, and the bound is then infinitely steep.
+_CLOSEST = 1e-12
+# Added curvature keeps a bound a bound. This much makes a Laplacian safely positive definite.
+_RIDGE = 1e-12
+
+
+class Majorizer:
+    """For targets of unit scale."""
+
+    def __init__(self, pairs: Dissimilarities) -> None:
+        masses = pairs.masses
+        i, j = np.nonzero(np.tril(pairs.targets < 0))
+        self._negative = i, j
+        self.has_kinks = bool(i.size)
+        self._attraction = -pairs.targets[i, j] * masses[i] * masses[j]
+        # With no weights on pairs, V is this diagonal less a term that only moves the centroid.
+        self._diagonal = masses * masses.sum()
+        self._laplacian = self._factor = None
+        if pairs.weights is None:
+            self._coupled = np.union1d(i, j)
+        else:
+            self._attraction *= pairs.weights[i, j]
+            self._coupled = np.arange(len(pairs))
+            laplacian = pairs.weights * -masses
+            laplacian *= masses[:, None]
+            np.fill_diagonal(laplacian, -laplacian.sum(axis=1))
+            if self.has_kinks:
+                self._laplacian = laplacian
+            else:
+                self._factor = _factorise(laplacian)
+
+    def step(self, points: Floats, forces: Floats) -> Floats:
+        """Return (V + B⁻)⁻¹ forces."""
+        step = forces / self._diagonal[:, None]
+        if self._coupled.size:
+            factor = self._factor or _factorise(self._hessian(points))
+            step[self._coupled] = cho_solve(factor, forces[self._coupled], check_finite=False)
+        return step
+
+    def _hessian(self, points: Floats) -> Floats:
+        """Return V + B⁻ on the points that it couples."""
+        i, j = self._negative
+        stiffness = self._attraction / np.maximum(
+            np.linalg.norm(points[i] - points[j], axis=1), _CLOSEST
+        )
+        if self._laplacian is None:
+            hessian = np.diag(self._diagonal[self._coupled])
+        else:
+            hessian = self._laplacian.copy()
+        i, j, size = *np.searchsorted(self._coupled, self._negative), len(hessian)
+        hessian[i, j] -= stiffness
+        hessian[j, i] -= stiffness
+        hessian.flat[:: size + 1] += np.bincount(np.r_[i, j], np.r_[stiffness, stiffness], size)
+        return hessian
+
+
+def _factorise(hessian: Floats) -> tuple[Floats, bool]:
+    hessian.flat[:: len(hessian) + 1] *= 1 + _RIDGE
+    return cho_factor(hessian.T, overwrite_a=True, check_finite=False)
