@@ -114,6 +114,8 @@ class Watch:
             self.code = Code.INFEASIBLE
             clear = f"no common point lies within {radius:.1e} of it"
             self.detail = f"The sets do not meet: {apart}, and {clear}."
+            if self.sets.has_user_sets:
+                self.detail += " If a set of your own is not convex, give it convex = False."
         else:
             self.code = Code.LOCALLY_INFEASIBLE
             self.detail = f"The sets are not all convex, and do not meet near x: {apart}."

@@ -32,6 +32,10 @@ class Intersection:
     def convex(self) -> bool:
         return all(each.convex for each in self.sets)
 
+    @property
+    def has_user_sets(self) -> bool:
+        return any(isinstance(each, _UserSet) for each in self.sets)
+
     def locate(self, x: Floats) -> Located:
         residual, mean_square, gap = np.zeros_like(x), 0.0, 0.0
         for each, weight in zip(self.sets, self.weights.tolist(), strict=True):

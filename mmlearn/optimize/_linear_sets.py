@@ -1,6 +1,5 @@
 """Sets given by linear equations and inequalities."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -109,6 +108,10 @@ class AffineSubspace(BaseSet):
         if length(A @ nearest - b) > 1e-8 * length(b) + 100 * _EPS * length(nearest):
             raise ValueError("The AffineSubspace is empty: A x = b has no solution.")
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Store the equations, not their factorisation."""
+        return type(self), (self.A, self.b)
+
     def _point_shape(self) -> tuple[int, ...]:
         return self.A.shape[1:]
 
@@ -141,15 +144,8 @@ class _SparseEquations:
 
     def __init__(self, A: Matrix, b: Floats) -> None:
         self._A, self._b = A, b
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out the factorisation, which cannot be pickled."""
-        return {"_A": self._A, "_b": self._b}
-
-    @cached_property
-    def _factor(self) -> Any:
-        first, second = (self._ROOT_RIDGE * sparse.eye_array(size) for size in self._A.shape)
-        return splu(sparse.block_array([[second, self._A.T], [self._A, -first]], format="csc"))
+        rows, columns = (self._ROOT_RIDGE * sparse.eye_array(size) for size in A.shape)
+        self._factor = splu(sparse.block_array([[columns, A.T], [A, -rows]], format="csc"))
 
     def project(self, x: Floats) -> Floats:
         residual = self._b - self._A @ x
