@@ -34,6 +34,7 @@ def standardise_sparse(
     weights: Floats,
     centre: bool,
     resolution: float,
+    smallest: float,
     means: Floats,
     scales: Floats,
     shifts: Floats,

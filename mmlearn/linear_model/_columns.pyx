@@ -158,6 +158,7 @@ def standardise_sparse(
     const double[::1] weights,
     bint centre,
     double resolution,
+    double smallest,
     double[::1] means,
     double[::1] scales,
     double[::1] shifts,
@@ -165,7 +166,8 @@ def standardise_sparse(
     """Overwrite CSC `data` so that it, less √weights shiftsᵀ, is the standardised matrix.
 
     A column stored in every weighted row is centred in place, since only such a column can have a
-    mean far above its spread. One whose spread is within `resolution` of its mean is zeroed.
+    mean far above its spread. One whose spread is below `resolution` times its mean, plus
+    `smallest`, is zeroed.
     """
     cdef Py_ssize_t i, j, k, n_stored, n_weighted = 0
     cdef double weight, stored_weight, first, mean, variance, factor
@@ -190,7 +192,9 @@ def standardise_sparse(
             if not full:
                 variance += _term(mean, max(1 - stored_weight, 0), True)
             means[j] = mean
-            scales[j] = 0 if sqrt(variance) <= resolution * fabs(mean) else sqrt(variance)
+            scales[j] = sqrt(variance)
+            if scales[j] <= resolution * fabs(mean) + smallest:
+                scales[j] = 0
             factor = 1 / scales[j] if scales[j] > 0 else 0
             shifts[j] = 0 if full else mean * factor
             for k in range(indptr[j], indptr[j + 1]):

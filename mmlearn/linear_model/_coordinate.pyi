@@ -3,8 +3,14 @@ import numpy as np
 from mmlearn._common.typing import Floats, Indices
 
 def sweep_dense(
-    A: Floats, penalties: Floats, positive: bool, n_sweeps: int, coef: Floats, residual: Floats
-) -> None: ...
+    A: Floats,
+    penalties: Floats,
+    positive: bool,
+    n_sweeps: int,
+    precision: float,
+    coef: Floats,
+    residual: Floats,
+) -> float: ...
 def sweep_sparse(
     data: Floats,
     indices: np.ndarray,
@@ -15,9 +21,10 @@ def sweep_sparse(
     penalties: Floats,
     positive: bool,
     n_sweeps: int,
+    precision: float,
     coef: Floats,
     residual: Floats,
-) -> None: ...
+) -> float: ...
 def sweep_groups(
     gram: Floats, penalties: Floats, n_sweeps: int, coef: Floats, products: Floats
 ) -> None: ...

@@ -2,9 +2,10 @@
 """Cyclic coordinate descent on ½ ‖residual‖² + Σ penaltiesⱼ |coefⱼ|, for columns of length 1.
 
 Each kernel updates `coef` in place, and with it the residual or its products with the columns.
+Those given a `precision` stop after a sweep whose largest move is within it, and return that move.
 """
 
-from libc.math cimport sqrt
+from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 from scipy.linalg.cython_blas cimport daxpy, ddot
 
@@ -24,15 +25,17 @@ def sweep_dense(
     const double[::1] penalties,
     bint positive,
     int n_sweeps,
+    double precision,
     double[::1] coef,
     double[::1] residual,
 ):
     cdef int m = A.shape[0], one = 1
     cdef Py_ssize_t j
-    cdef double old, fall
+    cdef double old, fall, move = 0
     cdef double* column
     with nogil:
         for _ in range(n_sweeps):
+            move = 0
             for j in range(A.shape[1]):
                 column, old = <double*> &A[0, j], coef[j]
                 coef[j] = _shrink(
@@ -40,7 +43,11 @@ def sweep_dense(
                 )
                 fall = old - coef[j]
                 if fall != 0:
+                    move = max(move, fabs(fall))
                     daxpy(&m, &fall, column, &one, &residual[0], &one)
+            if move <= precision:
+                break
+    return move
 
 
 def sweep_sparse(
@@ -53,14 +60,16 @@ def sweep_sparse(
     const double[::1] penalties,
     bint positive,
     int n_sweeps,
+    double precision,
     double[::1] coef,
     double[::1] residual,
 ):
     """Sweep `columns` of a CSC matrix less root_weights shiftsᵀ, whose part is applied last."""
     cdef Py_ssize_t i, j, k, column, stop
-    cdef double old, fall, even, odd, owed = 0
+    cdef double old, fall, even, odd, owed = 0, move = 0
     with nogil:
         for _ in range(n_sweeps):
+            move = 0
             for j in range(coef.shape[0]):
                 # Two sums, so that one addition need not wait for the other.
                 column = columns[j]
@@ -75,11 +84,15 @@ def sweep_sparse(
                 coef[j] = _shrink(old + (even + odd), penalties[j], positive)
                 fall = old - coef[j]
                 if fall != 0:
+                    move = max(move, fabs(fall))
                     owed -= fall * shifts[column]
                     for k in range(indptr[column], stop):
                         residual[indices[k]] += fall * data[k]
+            if move <= precision:
+                break
         for i in range(residual.shape[0]):
             residual[i] += owed * root_weights[i]
+    return move
 
 
 def sweep_groups(

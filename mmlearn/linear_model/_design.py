@@ -20,6 +20,11 @@ from mmlearn.linear_model import _columns
 _RESOLUTION = 4 * np.finfo(float).eps
 _BLOCK_ENTRIES = 2**17
 
+SMALLEST, LARGEST = 1e-150, 1e150
+"""Squares of values beyond these leave the range of float64. A smaller spread counts as none."""
+WORK_PER_CALL = 10**8
+"""The entries that a kernel may read before it lets Python see an interrupt."""
+
 
 class Design(ABC):
     """Products with Z, and dense copies of its parts."""
@@ -87,7 +92,7 @@ class DenseDesign(Design):
             means += origin
         _columns.weighted_sums(X, means, weights, True, variances)
         scales = np.sqrt(variances)
-        scales[scales <= _RESOLUTION * np.abs(means)] = 0
+        scales[scales <= _RESOLUTION * np.abs(means) + SMALLEST] = 0
         return cls(X, np.sqrt(weights), means, scales)
 
     @classmethod
@@ -139,9 +144,8 @@ class SparseDesign(Design):
         self.shape, self.n_entries = X.shape, X.nnz
         self.root_weights = np.sqrt(weights)
         self.means, self.scales, self.shifts = (np.empty(X.shape[1]) for _ in range(3))
-        _columns.standardise_sparse(
-            *self.parts, weights, centre, _RESOLUTION, self.means, self.scales, self.shifts
-        )
+        moments = self.means, self.scales, self.shifts
+        _columns.standardise_sparse(*self.parts, weights, centre, _RESOLUTION, SMALLEST, *moments)
         self._transposed = sparse.csr_array(self.parts, shape=X.shape[::-1])
 
     def correlate(self, vector: Floats) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from mmlearn._common.typing import Indices
 from mmlearn._engine import Control, Point, Result, iterate, run_tasks
 from mmlearn._engine.tasks import raise_if_cancelled
+from mmlearn.linear_model._design import WORK_PER_CALL
 from mmlearn.linear_model._exhaustive import best_subset
 from mmlearn.linear_model._l0_distance import SparseDistance
 from mmlearn.linear_model._l0_pool import NO_COLUMNS, Pool, Subset, SubsetRegression
@@ -17,8 +18,6 @@ from mmlearn.linear_model._swaps import EXACT, Swaps
 
 # Limits on an exhaustive search, in entries read and in entries held.
 _EXHAUSTIVE_WORK, _EXHAUSTIVE_MEMORY = 2e8, 4e6
-# The entries that a kernel may read before it lets Python see an interrupt.
-_WORK_PER_CALL = 10**8
 # A start ends after this many kicks in a row that found nothing better.
 _KICKS = 8
 
@@ -143,7 +142,7 @@ def _run_start(
 def _settle(pool: Pool, swaps: Swaps, tol: float) -> Swaps:
     """Move until no move gains. The bound on moves guards against cycles caused by rounding."""
     max_moves = 20 * min(pool.matrix.shape) + 100
-    batch = min(_WORK_PER_CALL // pool.matrix.size + 1, max_moves)
+    batch = min(WORK_PER_CALL // pool.matrix.size + 1, max_moves)
     for _ in range(0, max_moves, batch):
         if swaps.improve(tol, batch):
             break

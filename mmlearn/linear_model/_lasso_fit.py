@@ -158,6 +158,8 @@ class _Trail:
 
 
 def _check_alphas(alphas: Data) -> Floats:
+    if not len(alphas):
+        raise ValueError("alphas is empty.")
     for index, alpha in enumerate(alphas):
         check_scalar(alpha, f"alphas[{index}]", numbers.Real, min_val=0.0)
     return np.sort(check_named_array(alphas, "alphas", ensure_2d=False))[::-1]

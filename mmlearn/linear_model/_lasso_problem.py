@@ -77,7 +77,7 @@ class LassoProblem:
         subproblem = Subproblem(
             self._design, columns, self._penalties[columns], self._positive, coef, point.residual
         )
-        coef = subproblem.solve(self._precision(state), insist=state.stuck)
+        coef = subproblem.solve(self._precision(state, columns), insist=state.stuck)
         following = self.assess(Iterate.at(self._design, self._target, columns, coef))
         gain = state.objective - following.objective
         if not gain >= -1e-13 * state.objective:
@@ -102,8 +102,15 @@ class LassoProblem:
         n_newcomers = max(_LEAST_NEWCOMERS, min(len(support), 2 * n_violators))
         return largest(scores, min(len(support) + n_newcomers, n_columns))
 
-    def _precision(self, state: LassoState) -> float:
-        return 0.05 * max(state.violations.max(), self._imbalance(state.point))
+    def _precision(self, state: LassoState, columns: Indices) -> float:
+        """Aim straight at `tol` once the working set has every violator, and roughly before."""
+        worst = max(float(state.violations.max()), self._imbalance(state.point))
+        outside = state.violations > 0
+        outside[columns] = False
+        if outside.any():
+            return 0.05 * worst
+        enough = 0.3 * self._tol * state.objective / (np.abs(state.point.coef).sum() + worst + _EPS)
+        return float(np.clip(enough, 1e-3 * worst, 0.2 * worst))
 
     def _imbalance(self, point: Iterate) -> float:
         """Return the largest violation of optimality within the support."""
@@ -155,9 +162,7 @@ def _rounding(point: Iterate) -> float:
 def pin_products(design: Design, columns: Indices, theta: Floats, wanted: Floats) -> Floats:
     """Return the nearest vector to θ whose products with these columns are as wanted."""
     if design.shape[0] * len(columns) <= _DENSE_ENTRIES:
-        left, spectrum, right = linalg.svd(
-            design.take(columns), full_matrices=False, check_finite=False, lapack_driver="gesvd"
-        )
+        left, spectrum, right = linalg.svd(design.take(columns), full_matrices=False)
         kept = spectrum > NOISE
         left, head = left[:, kept], right[kept] @ wanted / spectrum[kept]
         # The first projection leaves an error of the size of θ's rounding, and θ may shrink a lot.

@@ -16,7 +16,7 @@ from mmlearn._common.typing import Floats, Indices
 from mmlearn._engine import Control, Result, Secants, minimize, track
 from mmlearn.linear_model._active_set import NOISE
 from mmlearn.linear_model._coordinate import sweep_groups
-from mmlearn.linear_model._design import Design, largest, reciprocal
+from mmlearn.linear_model._design import WORK_PER_CALL, Design, largest, reciprocal
 from mmlearn.linear_model._lasso_fit import LassoFit, LassoFitter
 from mmlearn.linear_model._lasso_problem import pin_products
 from mmlearn.linear_model._least_squares import LeastSquares, restate
@@ -71,7 +71,7 @@ class _SharedLasso:
         columns = self._working_set(state)
         gram = np.asfortranarray(self._design.cross(columns, columns))
         part, products = (each.take(columns, axis=1) for each in (state.coef, state.products))
-        n_sweeps = min(10**8 // (gram.size * len(part)) + 1, 50)
+        n_sweeps = min(WORK_PER_CALL // (gram.size * len(part)) + 1, 50)
         sweep_groups(gram, self._penalties[columns], n_sweeps, part, products)
         coef = np.zeros(state.coef.shape)
         coef[:, columns] = part

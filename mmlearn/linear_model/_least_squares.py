@@ -14,10 +14,15 @@ from scipy import sparse
 from mmlearn._common.typing import Floats, Indices, Matrix
 from mmlearn._engine import Result
 from mmlearn._engine.protocols import State
-from mmlearn.linear_model._design import DenseDesign, Design, SparseDesign, dot, reciprocal
-
-# Squares of values beyond these bounds leave the range of float64.
-_SMALLEST, _LARGEST = 1e-150, 1e150
+from mmlearn.linear_model._design import (
+    LARGEST,
+    SMALLEST,
+    DenseDesign,
+    Design,
+    SparseDesign,
+    dot,
+    reciprocal,
+)
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,7 @@ def _normalise(weights: Floats) -> Floats:
 
 def _check_range(design: Design, values: Matrix, name: str) -> None:
     spread = design.scales.max()
-    if not spread < _LARGEST:
+    if not spread < LARGEST:
         raise ValueError(f"{name} has values too large to square in float64. Rescale it.")
-    if spread < _SMALLEST and 0 < abs(values).max() < _SMALLEST:
+    if spread == 0 and 0 < abs(values).max() < SMALLEST:
         raise ValueError(f"{name} has only values too small to square in float64. Rescale it.")

@@ -160,18 +160,19 @@ class TukeyRegression(LinearRegressor):
         data = everything.without_unweighted_rows()
 
         start = find_s_estimate(data, self.n_subsets, check_random_state(self.random_state))
-        self.scale_ = start.objective if isinstance(self.scale, str | None) else float(self.scale)
-        cutoff = self.c * self.scale_
-        run = MEstimate(data, cutoff).solve(start.line, Control(self.tol, self.max_iter))
-
-        self.coef_, self.intercept_ = run.state.line.coef, run.state.line.intercept
-        self.weights_ = curvatures(everything.line(self.coef_, self.intercept_).residual, cutoff)
-        self.outliers_ = self.weights_ == 0
-        if self.outliers_[weights > 0].all():
+        scale = start.objective if isinstance(self.scale, str | None) else float(self.scale)
+        cutoff = self.c * scale
+        if not curvatures(start.line.residual, cutoff).any():
             raise ValueError(
                 f"Every residual is beyond c * scale = {cutoff:.3g}, so no row has any weight. "
                 f"Raise either: the data suggest a scale of {start.objective:.3g}."
             )
+        run = MEstimate(data, cutoff).solve(start.line, Control(self.tol, self.max_iter))
+
+        self.coef_, self.intercept_ = run.state.line.coef, run.state.line.intercept
+        self.scale_ = scale
+        self.weights_ = curvatures(everything.line(self.coef_, self.intercept_).residual, cutoff)
+        self.outliers_ = self.weights_ == 0
         self._record(restate(run, None, weights.sum() * self.c**2 / 6), "relative step")
         return self
 

@@ -17,7 +17,7 @@ from mmlearn._engine import Control, Point, Result, iterate
 from mmlearn.linear_model import _biweight
 from mmlearn.linear_model._compress import dense_form
 from mmlearn.linear_model._design import dot
-from mmlearn.linear_model._lasso_subproblem import solve_exactly
+from mmlearn.linear_model._exact import solve_exactly
 from mmlearn.linear_model._least_squares import standardise
 
 
@@ -63,13 +63,13 @@ class RobustData:
         if not weights.any():
             return line
         data = standardise(self.X, line.residual, weights, self.fit_intercept)
-        matrix, target = dense_form(data.design, columns, data.target)
         if self.positive:
             old = data.to_standard(line.coef)
-            new = solve_exactly(matrix, target, old, np.zeros(len(old)), positive=True)
+            new = solve_exactly(data.design, columns, data.target, old, np.zeros(len(old)), True)
             change = data.restore(columns, new - old)
             coef = np.where((new > 0) | (old == new), line.coef + change.coef, 0).clip(min=0)
         else:
+            matrix, target = dense_form(data.design, columns, data.target)
             move = linalg.lstsq(matrix, target, 1e-11, lapack_driver="gelsy")[0]
             change = data.restore(columns, move)
             coef = line.coef + change.coef

@@ -86,7 +86,7 @@ class _Frame:
             self._rows = sample.X * self._factors[:-1]
         lengths = np.abs(self._rows).max(axis=1)
         tamed = self._rows * (np.sqrt(sample.weights) * reciprocal(lengths))[:, None]
-        _, spectrum, directions = linalg.svd(tamed, full_matrices=False, lapack_driver="gesvd")
+        _, spectrum, directions = linalg.svd(tamed, full_matrices=False)
         self.rank = int((spectrum > 1e-11 * spectrum[0]).sum())
         self._whitener = directions[: self.rank].T / spectrum[: self.rank]
 

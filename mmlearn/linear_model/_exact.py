@@ -1,0 +1,71 @@
+"""The exact lasso, or nonnegative least squares, on columns few enough to hold densely."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mmlearn._common.typing import Floats, Indices
+from mmlearn._engine.tasks import raise_if_cancelled
+from mmlearn.linear_model._active_set import ActiveSet
+from mmlearn.linear_model._compress import compress, is_tall
+from mmlearn.linear_model._design import WORK_PER_CALL, Design
+
+_PANEL = 128
+# A tableau of this many entries is quicker to copy whole than to compress or fill in blocks.
+_SMALL = 2**16
+# Below this many multiplications, the kernel's own rotations are quicker than LAPACK.
+_LAPACK_WORK = 3 * 10**6
+
+
+def solve_exactly(
+    design: Design,
+    columns: Indices,
+    residual: Floats,
+    coef: Floats,
+    penalties: Floats,
+    positive: bool,
+) -> Floats:
+    """Minimise ½ ‖residual − Z[:, columns] (b − coef)‖² + Σ penaltiesⱼ |bⱼ| over b."""
+    order = np.argsort(-np.abs(coef), kind="stable")
+    tableau = _fill_tableau(design, columns[order], residual)
+    if tableau.size * min(tableau.shape) > _LAPACK_WORK:
+        tableau = _triangularise(tableau)
+    solution = coef[order]
+    active_set = ActiveSet(tableau, solution, penalties[order], positive)
+    # The bound guards against cycles caused by rounding.
+    max_pivots = 20 * len(coef) + 100
+    batch = min(WORK_PER_CALL // tableau.size + 1, max_pivots)
+    for _ in range(0, max_pivots, batch):
+        if active_set.pivot(batch):
+            break
+        raise_if_cancelled()
+    return solution[np.argsort(order)]
+
+
+def _fill_tableau(design: Design, columns: Indices, residual: Floats) -> Floats:
+    if is_tall(design.shape[0], len(columns)) and design.shape[0] * len(columns) > _SMALL:
+        return np.ascontiguousarray(np.column_stack(compress(design, columns, residual)))
+    tableau = np.empty((design.shape[0], len(columns) + 1))
+    tableau[:, -1] = residual
+    if tableau.size <= _SMALL:
+        tableau[:, :-1] = design.take(columns)
+    else:
+        for rows, block in design.row_blocks(columns):
+            tableau[rows, :-1] = block
+    return tableau
+
+
+def _triangularise(tableau: Floats) -> Floats:
+    """Overwrite the tableau with the R of its QR factors, and return R's nonzero rows.
+
+    Going panel by panel keeps LAPACK's copies small, and lets Python see an interrupt.
+    """
+    height, width = min(tableau.shape), tableau.shape[1]
+    for start in range(0, height, _PANEL):
+        rest, size = tableau[start:, start:], min(_PANEL, height - start)
+        reflectors, factor, _ = lapack.dgeqrt(min(size, 32), rest[:, :size])
+        for first in range(size, width - start, _PANEL):
+            panel = rest[:, first : first + _PANEL]
+            panel[:] = lapack.dgemqrt(reflectors, factor, panel, trans="T")[0]
+        rest[:, :size] = np.triu(reflectors)
+        raise_if_cancelled()
+    return tableau[:height]

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+import sklearn
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn import linear_model
+from sklearn.datasets import make_regression
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GroupKFold
+
+from mmlearn.linear_model import Lasso, LassoCV, lasso_path
+
+PRECISE = {"tol": 1e-12, "max_iter": 10**5}
+
+
+def simulate(n=60, p=12, **options):
+    return make_regression(n, p, n_informative=4, noise=20, random_state=0, **options)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+@pytest.mark.parametrize("shape", [(120, 12), (25, 80)])
+@pytest.mark.parametrize("n_targets", [1, 3])
+def test_path_agrees_with_scikit_learn(form, shape, n_targets):
+    X, y = simulate(*shape, n_targets=n_targets)
+    expected = linear_model.lasso_path(X, y, eps=0.02, **PRECISE)
+    alphas, coefs, gaps, n_iters = lasso_path(form(X), y, eps=0.02, return_n_iter=True, tol=1e-10)
+    assert_allclose(alphas, expected[0])
+    assert_allclose(coefs, expected[1], atol=1e-4, strict=True)
+    assert gaps.shape == (len(n_iters),) == (100,)
+    assert gaps.max() < 1e-5
+
+
+@pytest.mark.parametrize("n_targets", [1, 2])
+def test_the_grid_starts_where_the_first_penalised_feature_enters(n_targets):
+    X, y = simulate(n_targets=n_targets)
+    weights = np.arange(12) % 3
+    _, coefs, _ = lasso_path(X, y, alphas=2, eps=0.999, penalty_weights=weights, tol=1e-12)
+    assert np.abs(coefs[..., weights > 0, 0]).max() < 1e-6
+    assert np.abs(coefs[..., weights > 0, 1]).max() > 1e-3
+    assert_allclose(coefs[..., weights == 0, 0].T, np.linalg.lstsq(X[:, weights == 0], y)[0], 1e-5)
+
+
+def test_path_sorts_alphas_and_starts_from_coef_init():
+    X, y = simulate()
+    alphas, coefs, _ = lasso_path(X, y, alphas=[1, 5, 5, 2])
+    assert_array_equal(alphas, [5, 5, 2, 1])
+    assert lasso_path(X, y, alphas=[1], coef_init=coefs[:, -1], return_n_iter=True)[3] == [0]
+
+
+@pytest.mark.parametrize(
+    "options", [{"alphas": [1, -1]}, {"alphas": []}, {"coef_init": [1.0]}, {"eps": 0}]
+)
+def test_path_names_a_bad_argument(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        lasso_path(*simulate(), **options)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("shape", [(150, 12), (30, 70)])
+def test_cross_validation_agrees_with_scikit_learn(form, shape):
+    X, y = simulate(*shape, bias=30)
+    weights = np.random.default_rng(0).integers(0, 4, len(y))
+    theirs = linear_model.LassoCV(cv=3, eps=0.01, **PRECISE).fit(X, y, weights)
+    ours = LassoCV(cv=3, eps=0.01, tol=1e-10).fit(form(X), y, weights)
+    for name in ("alphas_", "alpha_", "mse_path_", "coef_", "intercept_"):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-5)
+
+
+def test_one_standard_error_rule():
+    X, y = simulate()
+    least, simple = (LassoCV(alphas=30, rule=rule).fit(X, y) for rule in ("min", "1se"))
+    means = least.mse_path_.mean(axis=1)
+    bar = means.min() + least.mse_path_[means.argmin()].std(ddof=1) / np.sqrt(5)
+    assert simple.alpha_ == least.alphas_[means <= bar].max() > least.alpha_
+    assert_allclose(simple.coef_, Lasso(simple.alpha_).fit(X, y).coef_)
+
+
+def test_either_name_sets_the_size_of_the_grid():
+    for options in ({"alphas": 7}, {"n_alphas": 7}, {"alphas": None, "n_alphas": 7}):
+        assert LassoCV(**options).fit(*simulate()).mse_path_.shape == (7, 5)
+
+
+def test_groups_are_routed_to_the_splitter():
+    X, y = simulate()
+    groups = np.arange(60) % 4
+    model = LassoCV(alphas=5, cv=GroupKFold(2))
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        model.fit(X, y, groups=groups)
+    with sklearn.config_context(enable_metadata_routing=True):
+        model.fit(X, y, sample_weight=np.ones(60), groups=groups)
+    listed = LassoCV(alphas=5, cv=list(GroupKFold(2).split(X, y, groups))).fit(X, y)
+    assert_array_equal(model.mse_path_, listed.mse_path_)
+
+
+def test_n_jobs_does_not_change_the_result():
+    one, two = (LassoCV(alphas=10, n_jobs=n_jobs).fit(*simulate()) for n_jobs in (1, 2))
+    assert_array_equal(one.mse_path_, two.mse_path_)
+
+
+def test_a_fold_that_stops_early_warns():
+    with pytest.warns(ConvergenceWarning) as caught:
+        LassoCV(alphas=[1e-3], max_iter=1).fit(*simulate(50, 400))
+    assert "in cross-validation" in str(caught[0].message)
+
+
+def test_a_fold_without_weight_is_named():
+    with pytest.raises(ValueError, match="test set of fold 0"):
+        LassoCV().fit(*simulate(), sample_weight=np.arange(60) >= 12)

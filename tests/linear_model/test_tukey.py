@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, sparse
+
+from mmlearn._engine import Control
+from mmlearn.linear_model import TukeyRegression, _biweight
+from mmlearn.linear_model._tukey_problem import RobustData, SEstimate
+from tests.assertions import assert_descends
+
+
+def simulate(n=150, p=4, fault="far"):
+    """The first fifth of the rows are bad leverage points."""
+    rng = np.random.default_rng(0)
+    X, coef, bad = rng.normal(size=(n, p)), np.resize([2.0, -1.0, 3.0], p), slice(n // 5)
+    y = X @ coef + 5 + 0.1 * rng.normal(size=n)
+    if fault == "far":
+        X[bad], y[bad] = X[bad] + 10, -40
+    elif fault == "tight":
+        X[bad], y[bad] = 3 + 0.01 * X[bad], 0
+    elif fault == "huge":
+        X[bad], y[bad] = 1e12 * X[bad], 1e40 * y[bad]
+    elif fault == "one feature":
+        X[bad, 0] += 6
+    return X, y, coef
+
+
+def fit(X, y, sample_weight=None, **options):
+    return TukeyRegression(random_state=0, **options).fit(X, y, sample_weight)
+
+
+@pytest.mark.parametrize("fault", ["far", "tight", "huge", "one feature"])
+@pytest.mark.parametrize("shape", [(150, 4), (400, 35)])
+def test_bad_leverage_points_do_not_move_it(fault, shape):
+    X, y, coef = simulate(*shape, fault)
+    model = fit(X, y)
+    assert_allclose(model.coef_, coef, atol=0.04)
+    assert_array_equal(model.outliers_, np.arange(len(y)) < len(y) // 5)
+    assert_descends(model.objective_history_)
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_the_fit_is_a_local_minimum_of_the_stated_objective(positive):
+    X, y, _ = simulate()
+    model = fit(X, y, scale=0.8, c=4.0, positive=positive)
+
+    def objective(parameters):
+        t = (y - X @ parameters[:-1] - parameters[-1]) / 0.8
+        return np.where(np.abs(t) < 4, 1 - (1 - (t / 4) ** 2) ** 3, 1).sum() * 16 / 6
+
+    solution = np.append(model.coef_, model.intercept_)
+    bounds = [(0 if positive else None, None)] * 4 + [(None, None)]
+    assert model.objective_ == pytest.approx(objective(solution))
+    assert_allclose(optimize.minimize(objective, solution, bounds=bounds).x, solution, atol=1e-5)
+    assert (model.coef_[1] == 0) == positive
+
+
+def test_the_scale_estimates_the_noise_on_clean_data():
+    X, y, _ = simulate(5000, 3, fault=None)
+    assert fit(X, y).scale_ == pytest.approx(0.1, rel=0.04)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_a_rare_dummy_is_fitted_though_a_sample_would_miss_it(form):
+    X, y, coef = simulate(20_000, 3)
+    dummy = np.arange(20_000) >= 19_997
+    model = fit(form(np.column_stack([X, dummy])), y + 30 * dummy)
+    assert_allclose(model.coef_, [*coef, 30], atol=0.2)
+
+
+def test_an_exact_fit_to_most_rows_is_found():
+    X, y, coef = simulate()
+    y[30:] = X[30:] @ coef
+    model = fit(X, y, fit_intercept=False)
+    assert_allclose(model.coef_, coef)
+    assert model.scale_ < 1e-8
+    assert model.outliers_.sum() == 30
+
+
+@pytest.mark.parametrize("shape", [(1, 12), (3, 40), (8, 12)])
+def test_too_few_rows_are_interpolated(shape):
+    X, y, _ = simulate(*shape, fault=None)
+    assert_allclose(fit(X, y, fit_intercept=False).predict(X), y)
+
+
+def test_weights_are_repeats_and_units_do_not_matter():
+    X, y, _ = simulate()
+    counts, units = np.arange(150) % 3, np.array([1e-100, 1, 1e100, 7])
+    repeated = fit(X.repeat(counts, axis=0), y.repeat(counts))
+    model = fit(X * units, y * 1e-100, counts)
+    assert_allclose(model.coef_ * units * 1e100, repeated.coef_, rtol=1e-6)
+    assert model.scale_ * 1e100 == pytest.approx(repeated.scale_, rel=1e-6)
+
+
+def test_constant_and_duplicate_columns_do_no_harm():
+    X, y, _ = simulate()
+    padded = np.column_stack([X, 2 * X, np.full(150, 0.1)])
+    assert_allclose(fit(padded, y).predict(padded), fit(X, y).predict(X), atol=1e-3)
+
+
+def test_the_weighted_parabola_majorizes_the_biweight():
+    def loss(residual):
+        return _biweight.mean_loss(np.array([residual]), np.ones(1), 2.0)
+
+    for anchor, other in np.random.default_rng(0).normal(scale=2, size=(200, 2)):
+        curvature = 3 / 4 * _biweight.curvatures(np.array([anchor]), 2.0)[0]
+        assert loss(other) <= loss(anchor) + curvature * (other**2 - anchor**2) + 1e-14
+
+
+def test_each_reweighting_lowers_the_scale():
+    X, y, _ = simulate()
+    data = RobustData(X, y, np.ones(150), fit_intercept=True, positive=False)
+    history = SEstimate(data, 5).solve(data.origin(), Control(0, 8)).history
+    assert (np.diff(history) < 0).all()
+    assert len(history) == 9
+
+
+def test_limits_are_reported():
+    X, y, _ = simulate()
+    with pytest.raises(ValueError, match="no row has any weight"):
+        fit(X, y, scale=1e-12)
+    with pytest.raises(ValueError, match="max_memory"):
+        fit(X, y, max_memory=1e-3)
