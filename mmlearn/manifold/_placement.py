@@ -43,7 +43,7 @@ def place(
 
     With no `homes`, the rows are the anchors themselves, and each is free to leave its own place.
     """
-    probes = _Probes(anchors)
+    probes = _Probes(anchors, pairs.masses)
     home_of = np.arange(len(anchors)) if homes is None else homes
 
     def place_block(block: slice) -> Placement:
@@ -77,9 +77,9 @@ def place(
 class _Probes:
     """Points among and around the anchors, each as far as can be from those chosen before it."""
 
-    def __init__(self, anchors: Floats) -> None:
+    def __init__(self, anchors: Floats, masses: Floats) -> None:
         # An outlier's other basin lies across the centre, where there may be no anchor.
-        centre = (anchors.min(axis=0) + anchors.max(axis=0)) / 2
+        centre = np.average(anchors, axis=0, weights=masses)
         sites = np.vstack([anchors, centre - _REFLECTION * (anchors - centre)])
         chosen = [int(anchors[:, 0].argmax())]
         gaps = cdist(sites[chosen], sites)[0]
