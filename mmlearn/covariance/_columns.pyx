@@ -79,7 +79,7 @@ cdef class ColumnSweeper:
         for i in range(self.p):
             target[i] = s[i] - (1 - relaxation) * w[i]
         for i in range(self.p):
-            if (coefs[i] != 0 or penalty[i] == 0) and i != j and penalty[i] < 1 / DBL_EPSILON:
+            if (coefs[i] != 0 or penalty[i] == 0) and i != j:
                 self.members[size] = i
                 self.beta[size] = relaxation * coefs[i]
                 self.signs[size] = copysign(1, coefs[i])

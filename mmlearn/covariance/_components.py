@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mmlearn._common.typing import Floats, Indices, Mask
+from mmlearn._common.typing import Floats, Indices
 from mmlearn._engine import Control, Result, Status, limit_blas, minimize, run_tasks
 from mmlearn.covariance._dual import DualAscent
 from mmlearn.covariance._interior import UnboundedError
-from mmlearn.covariance._matrices import SparseSymmetric
+from mmlearn.covariance._matrices import SparseSymmetric, block, connected_groups
 from mmlearn.covariance._moments import Moments
 
 # On this few variables, sweeping on to full accuracy costs less than checking the gap again.
@@ -48,14 +48,14 @@ def solve_graphical_lasso(
     component that has no minimiser."""
     S, penalty = moments.correlation, moments.standardize(alpha)
     np.fill_diagonal(penalty, 0)
-    groups = _connected_groups(np.abs(S) > penalty)
+    groups = connected_groups(np.abs(S) > penalty)
     n_linked = sum(map(len, groups))
     components = [
         _Component(
             columns,
-            _block(S, columns),
-            _block(penalty, columns),
-            None if guess is None else _block(guess, columns),
+            block(S, columns),
+            block(penalty, columns),
+            None if guess is None else block(guess, columns),
             replace(control, tol=control.tol * len(columns) / n_linked),
         )
         for columns in groups
@@ -63,23 +63,6 @@ def solve_graphical_lasso(
     del penalty
     parts = run_tasks(_solve, components, n_jobs, "component")
     return _join(parts, groups, moments, control)
-
-
-def _connected_groups(linked: Mask) -> list[Indices]:
-    """Return the components of two nodes or more, largest first. The diagonal is all true."""
-    unseen = linked.sum(axis=1) > 1
-    groups = []
-    while unseen.any():
-        before, frontier = unseen.copy(), np.array([unseen.argmax()])
-        while len(frontier):
-            frontier = np.flatnonzero(linked[frontier].any(axis=0) & unseen)
-            unseen[frontier] = False
-        groups.append(np.flatnonzero(before & ~unseen))
-    return sorted(groups, key=len, reverse=True)
-
-
-def _block(matrix: Floats, columns: Indices) -> Floats:
-    return matrix if len(columns) == len(matrix) else matrix[np.ix_(columns, columns)]
 
 
 def _solve(component: _Component) -> Solution:

@@ -127,4 +127,4 @@ class DualAscent:
     def _evaluate(self, precision: SparseSymmetric) -> float:
         edges, values = (precision.rows, precision.cols), precision.values
         linear = (self._S[edges] * values + self._penalty[edges] * np.abs(values)).sum()
-        return float(precision.diagonal.sum() + 2 * linear - log_det(precision.to_dense()))
+        return float(precision.diagonal.sum() + 2 * linear - precision.log_det())

@@ -1,12 +1,12 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True, initializedcheck=False
-"""Scans over the nodes and edges of a graph, for ranking and choosing edges."""
+"""Scans over the nodes and edges of a graph, for ranking, choosing and fitting edges."""
 
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.float cimport DBL_EPSILON
 from libc.math cimport sqrt
-from scipy.linalg.cython_blas cimport daxpy, dtrsv
+from scipy.linalg.cython_blas cimport daxpy, ddot, dtrsv
 
 
 def neighbourhood_variances(const double[:, ::1] W, const double[:, ::1] penalty):
@@ -80,6 +80,31 @@ cdef void leave_one_out(
         for b in range(length):
             total += column[b] * column[b]
         variances[members[a]] = 1 / total
+
+
+def sandwich(
+    const double[:, ::1] W,
+    const Py_ssize_t[::1] rows,
+    const Py_ssize_t[::1] cols,
+    const double[::1] values,
+):
+    """Return W (D + Dᵀ) W at the places (rows, cols), where D holds `values` at those places."""
+    cdef Py_ssize_t entry, i, j
+    cdef int one = 1, p = <int>W.shape[0]
+    cdef double value
+    cdef double[:, ::1] product = np.zeros((p, p))
+    cdef double[::1] result = np.empty(values.shape[0])
+    with nogil:
+        for entry in range(values.shape[0]):
+            i, j, value = rows[entry], cols[entry], values[entry]
+            daxpy(&p, &value, <double *>&W[j, 0], &one, &product[i, 0], &one)
+            daxpy(&p, &value, <double *>&W[i, 0], &one, &product[j, 0], &one)
+    product = np.asarray(product).T.copy()
+    with nogil:
+        for entry in range(values.shape[0]):
+            i, j = rows[entry], cols[entry]
+            result[entry] = ddot(&p, <double *>&W[i, 0], &one, &product[j, 0], &one)
+    return np.asarray(result)
 
 
 def spread_out(

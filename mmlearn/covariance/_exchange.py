@@ -90,9 +90,7 @@ class EdgeExchange:
                 return Search(grown)
         if fit.estimate.gap > self._accuracy(fit):
             fit = _sharpen(fit, self._accuracy(fit))
-        # Exchanges cannot be judged against a fit that has not converged.
-        moves = self.moves if fit.estimate.gap < _ROUGH else []
-        for move in moves[state.position :]:
+        for move in self.moves[state.position :]:
             trial = self._attempt(move, fit)
             gain = (fit.objective - trial.objective) / (move.size * self._explained(trial))
             if gain > self._tol:
@@ -112,12 +110,13 @@ class EdgeExchange:
         while size > 1 and not (quick and len(moves) == 2):
             moves.append(_Move(partial(_exchange_batch, size), size, len(moves)))
             size //= 3
-        # Small problems can afford to try most of the absent edges one by one.
-        n_singles = 1 if quick else max(2, 1200 // (len(self._S) + self._n_edges))
+        # Small problems can afford to try most absent edges one by one. In a large graph, one
+        # edge is not worth two refits.
+        affordable = max(1200 // (len(self._S) + self._n_edges), min(2, 200 // self._n_edges))
         n_absent = math.comb(len(self._S), 2) - self._n_edges
+        n_singles = min(affordable, 1 if quick else n_absent)
         return moves + [
-            _Move(partial(_exchange_one, rank), 1, len(moves))
-            for rank in range(min(n_singles, n_absent))
+            _Move(partial(_exchange_one, rank), 1, len(moves)) for rank in range(n_singles)
         ]
 
     def _attempt(self, move: _Move, fit: GraphFit) -> GraphFit:

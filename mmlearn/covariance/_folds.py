@@ -10,6 +10,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from mmlearn._common.typing import Floats, Indices
+from mmlearn._engine import count_workers
 from mmlearn.covariance._gaussian import GaussianModel, log_likelihood
 from mmlearn.covariance._moments import Moments, constant_columns, moments_of_data
 
@@ -57,6 +58,7 @@ class CrossValidated(GaussianModel):
     """Splits rows by `cv`, to which it routes metadata."""
 
     cv: Any
+    n_jobs: int | None
 
     def _split(self, X: Floats, y: Any, weights: Floats, metadata: dict[str, Any]) -> list[Fold]:
         if get_config()["enable_metadata_routing"]:
@@ -69,6 +71,7 @@ class CrossValidated(GaussianModel):
         folds = [fold for fold in folds if weights[fold.train].any() and weights[fold.test].any()]
         if not folds:
             raise ValueError("cv gave no split with rows of positive weight on both sides.")
+        self._check_memory(X.shape[1], min(count_workers(self.n_jobs), len(folds)))
         return folds
 
     def get_metadata_routing(self) -> MetadataRouter:

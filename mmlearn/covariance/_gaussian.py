@@ -18,7 +18,7 @@ from mmlearn._common.data import (
 from mmlearn._common.estimator import MMEstimator
 from mmlearn._common.memory import check_memory
 from mmlearn._common.typing import Data, Floats
-from mmlearn.covariance._matrices import SparseSymmetric, invert, log_det
+from mmlearn.covariance._matrices import SparseSymmetric, invert_by_blocks, log_det
 from mmlearn.covariance._moments import (
     Moments,
     constant_columns,
@@ -43,25 +43,28 @@ class GaussianModel(MMEstimator):
 
     __metadata_request__score: ClassVar = {"X_test": metadata_routing.UNUSED}
 
+    # How many p × p matrices a fit holds at its peak.
+    _n_matrices: ClassVar[int]
+
     assume_centered: bool
     max_memory: float
 
     def _read_data(
-        self, X: Data, sample_weight: Data, *, n_matrices: int, precomputed: bool = False
+        self, X: Data, sample_weight: Data, *, precomputed: bool = False
     ) -> tuple[Floats, Floats]:
-        """Check X and its weights, for a fit that holds `n_matrices` of size p × p."""
+        """Check X and its weights, and that the fit has room."""
         X = check_fit_X(self, X, ensure_min_samples=1 if precomputed else 2)
-        check_memory(
-            8 * n_matrices * X.shape[1] ** 2,
-            self.max_memory,
-            f"{type(self).__name__} with {X.shape[1]:,} features",
-            "Select fewer features",
-        )
+        self._check_memory(X.shape[1], n_jobs=1)
         if precomputed and sample_weight is not None:
             raise ValueError("sample_weight cannot be used with a precomputed covariance.")
         if precomputed and X.shape[0] != X.shape[1]:
             raise ValueError(f"A precomputed covariance must be square, but has shape {X.shape}.")
         return X, check_sample_weight(sample_weight, len(X))
+
+    def _check_memory(self, size: int, n_jobs: int) -> None:
+        job = f"{type(self).__name__} with {size:,} features"
+        remedy = "Select fewer features" + (", lower n_jobs" if n_jobs > 1 else "")
+        check_memory(8 * self._n_matrices * n_jobs * size**2, self.max_memory, job, remedy)
 
     def _measure(self, X: Floats, weights: Floats, *, precomputed: bool = False) -> Moments:
         if precomputed:
@@ -80,7 +83,7 @@ class GaussianModel(MMEstimator):
     def _store(self, moments: Moments, standardized: SparseSymmetric) -> None:
         precision = standardized.to_dense()
         self.location_ = moments.location
-        self.covariance_ = invert(precision)
+        self.covariance_ = invert_by_blocks(precision)
         self.covariance_ *= np.outer(moments.scale, moments.scale)
         self.precision_ = moments.standardize(precision)
 

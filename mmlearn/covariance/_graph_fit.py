@@ -11,7 +11,6 @@ This is exact between decomposable graphs, where ρ is a partial correlation.
 """
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,12 +20,11 @@ from mmlearn._common.typing import Floats, Indices
 from mmlearn._engine import Control, iterate, minimize
 from mmlearn.covariance._dual import DualAscent, Estimate
 from mmlearn.covariance._edges import neighbourhood_variances
+from mmlearn.covariance._hessian import DIRECT_LIMIT
 from mmlearn.covariance._interior import UnboundedError
 from mmlearn.covariance._matrices import SparseSymmetric
 from mmlearn.covariance._newton import GraphNewton
 
-# The most nodes plus edges for Newton's method, whose matrix then takes 32 MB.
-_NEWTON_LIMIT = 2000
 _GAP_ROUNDING = 1e-9
 
 EXACT = 1e-18
@@ -94,16 +92,19 @@ def fit_graph(S: Floats, edges: Indices, tol: float, near: GraphFit | None = Non
     `near` is a fit on a similar graph. Raises `UnboundedError` if there is no estimate.
     """
     edges = np.sort(edges)
-    if len(S) + len(edges) > _NEWTON_LIMIT:
-        return _fit_by_sweeps(S, edges, tol, near, max_iter=30)
-    if near is None or not near.needed_newton:
-        with suppress(UnboundedError):
-            # Sweeps may cost about as much as Newton's method would.
-            fit = _fit_by_sweeps(S, edges, tol, near, 3 + (len(S) + len(edges)) // 200)
-            if _error(fit.estimate, tol) <= tol:
-                return fit
-            near = near or fit
-    return _fit_by_newton(S, edges, tol, near)
+    is_small = len(S) + len(edges) <= DIRECT_LIMIT
+    if near is not None and near.needed_newton:
+        return _fit_by_newton(S, edges, tol, near)
+    try:
+        fit = _fit_by_sweeps(S, edges, tol, near, max_iter=3 if is_small else 5)
+    except UnboundedError:
+        # The sweeps can miss a narrow interior. Only a small problem can afford a second opinion.
+        if not is_small:
+            raise
+        return _fit_by_newton(S, edges, tol, near)
+    if _error(fit.estimate, tol) <= tol:
+        return fit
+    return _fit_by_newton(S, edges, tol, fit if near is None or fit.estimate.gap < 1 else near)
 
 
 def _fit_by_sweeps(

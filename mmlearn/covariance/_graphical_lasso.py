@@ -18,8 +18,6 @@ from mmlearn.covariance._matrices import to_correlation
 from mmlearn.covariance._moments import Moments, symmetrize
 
 EPS = float(np.finfo(np.float64).eps)
-N_MATRICES = 8
-"""How many p × p matrices a fit holds at its peak."""
 
 
 class BaseGraphicalLasso(GaussianModel):
@@ -105,7 +103,7 @@ class GraphicalLasso(BaseGraphicalLasso):
     n_jobs : int, default=None
         The number of connected components to solve at once.
     max_memory : float, default=8192
-        Refuse a fit that needs more than this many MiB. It takes 64 bytes times the square of
+        Refuse a fit that needs more than this many MiB. It takes 72 bytes times the square of
         the number of features.
 
     Attributes
@@ -154,6 +152,7 @@ class GraphicalLasso(BaseGraphicalLasso):
         "covariance": params.one_of("precomputed") | params.NONE,
         "warm_start": params.BOOLEAN,
     }
+    _n_matrices = 9
 
     def __init__(
         self,
@@ -203,9 +202,7 @@ class GraphicalLasso(BaseGraphicalLasso):
             The fitted estimator.
         """
         precomputed = self.covariance == "precomputed"
-        X, weights = self._read_data(
-            X, sample_weight, n_matrices=N_MATRICES, precomputed=precomputed
-        )
+        X, weights = self._read_data(X, sample_weight, precomputed=precomputed)
         alpha, guess = _check_alpha(self.alpha, X.shape[1]), None
         if self.warm_start and len(getattr(self, "location_", ())) == X.shape[1]:
             guess = to_correlation(self.covariance_)

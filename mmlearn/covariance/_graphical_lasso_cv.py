@@ -13,12 +13,12 @@ from mmlearn._common import params
 from mmlearn._common.estimator import fit_method
 from mmlearn._common.memory import DEFAULT_MAX_MEMORY
 from mmlearn._common.typing import Data, Floats
-from mmlearn._engine import Control, count_workers, limit_blas, run_tasks
+from mmlearn._engine import Control, limit_blas, run_tasks
 from mmlearn.covariance._components import solve_graphical_lasso
 from mmlearn.covariance._folds import CrossValidated, Fold, tabulate
-from mmlearn.covariance._graphical_lasso import EPS, N_MATRICES, BaseGraphicalLasso
+from mmlearn.covariance._graphical_lasso import EPS, BaseGraphicalLasso
 from mmlearn.covariance._interior import UnboundedError
-from mmlearn.covariance._matrices import invert, is_definite, to_correlation
+from mmlearn.covariance._matrices import invert, invert_by_blocks, is_definite, to_correlation
 from mmlearn.covariance._moments import Moments, to_shares
 
 
@@ -53,7 +53,7 @@ class GraphicalLassoCV(CrossValidated, BaseGraphicalLasso):
     assume_centered : bool, default=False
         Whether to take the mean as zero.
     max_memory : float, default=8192
-        Refuse a fit that needs more than this many MiB. Each job takes 88 bytes times the square
+        Refuse a fit that needs more than this many MiB. Each job takes 96 bytes times the square
         of the number of features.
 
     Attributes
@@ -102,6 +102,7 @@ class GraphicalLassoCV(CrossValidated, BaseGraphicalLasso):
         "n_refinements": params.integer(1),
         "cv": params.CV,
     }
+    _n_matrices = 12
 
     def __init__(
         self,
@@ -152,10 +153,9 @@ class GraphicalLassoCV(CrossValidated, BaseGraphicalLasso):
         self
             The fitted estimator.
         """
-        n_matrices = (N_MATRICES + 3) * count_workers(self.n_jobs)
-        X, weights = self._read_data(X, sample_weight, n_matrices=n_matrices)
-        moments = self._measure(X, weights)
+        X, weights = self._read_data(X, sample_weight)
         folds = self._split(X, y, weights, metadata)
+        moments = self._measure(X, weights)
         path = self._search(folds, moments)
         alphas, scores = [alpha for alpha, _ in path], [score for _, score in path]
         self.alpha_ = alphas[_best_position(path)]
@@ -231,7 +231,7 @@ def _score_path(alphas: list[float], control: Control, fold: Fold) -> Floats:
                 break
             precision = solution.run.state.to_dense()
             scores[position] = held_out.score(precision)
-            guess = to_correlation(invert(precision))
+            guess = to_correlation(invert_by_blocks(precision))
     return scores
 
 

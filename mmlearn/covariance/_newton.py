@@ -1,19 +1,21 @@
 """Newton's method for tr(SΘ) − log det Θ on a fixed graph.
 
-Sweeps over columns crawl when Θ is nearly singular along a cycle of the graph. Newton's method
-does not, but factors a matrix with a row for each node and edge. With W = Θ⁻¹, the entry for the
-pairs (i, j) and (k, l) is Wᵢₖ Wⱼₗ + Wᵢₗ Wⱼₖ.
+Sweeps over columns crawl when variables are nearly equal, or Θ is nearly singular along a cycle of
+the graph. Newton's method does not, but each of its steps costs more.
 """
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mmlearn._common.typing import Floats, Indices
 from mmlearn.covariance._dual import Estimate
+from mmlearn.covariance._hessian import GraphHessian
 from mmlearn.covariance._matrices import SparseSymmetric, invert, log_det
+
+# The Hessian's condition number is that of Θ squared, so beyond this it is singular to rounding.
+_LARGEST = 1e9
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,8 @@ class GraphNewton:
     """Newton steps, halved until they descend."""
 
     def __init__(self, S: Floats, edges: Indices) -> None:
-        self._S = S
-        diagonal = np.arange(len(S)) * (len(S) + 1)
-        self._rows, self._cols = np.divmod(np.r_[diagonal, edges], len(S))
+        self._S, self._hessian = S, GraphHessian(S, edges)
+        self._rows, self._cols = self._hessian.rows, self._hessian.cols
 
     def start(self, guess: SparseSymmetric) -> Iterate:
         """Start from a positive definite Θ. Its entries off the graph move to the diagonal, which
@@ -56,6 +57,8 @@ class GraphNewton:
         return self._linearize(precision, self._evaluate(precision))
 
     def step(self, state: Iterate) -> Iterate:
+        if state.decrement == math.inf:
+            return state
         for halvings in range(30):
             precision = state.precision + state.direction / 2**halvings
             objective = self._evaluate(precision)
@@ -77,13 +80,10 @@ class GraphNewton:
 
     def _linearize(self, precision: Floats, objective: float) -> Iterate:
         rows, cols, W = self._rows, self._cols, invert(precision)
-        of_rows, of_cols = W[rows], W[cols]
-        crossed = of_rows.take(cols, axis=1)
-        hessian = of_rows.take(rows, axis=1) * of_cols.take(cols, axis=1) + crossed * crossed.T
         residual = W[rows, cols] - self._S[rows, cols]
-        _, solution, info = lapack.dposv(hessian.T, residual, lower=True, overwrite_a=True)
+        solution = self._hessian.solve(W, residual) if precision.max() < _LARGEST else None
         half = np.zeros_like(W)
-        if info != 0:
+        if solution is None:
             return Iterate(precision, W, objective, half, math.inf)
         half[rows, cols] = solution
         return Iterate(precision, W, objective, half + half.T, 2 * float(residual @ solution))

@@ -19,9 +19,6 @@ from mmlearn.covariance._matrices import rounding_margin, upper_pairs
 from mmlearn.covariance._moments import Moments
 from mmlearn.covariance._proximal_distance import choose_by_proximal_distance
 
-N_MATRICES = 14
-"""How many p × p matrices a search holds at its peak."""
-
 
 def add_ridge(moments: Moments, l2: float) -> Moments:
     """Return the moments of S + l2 · diag(S)."""
@@ -57,9 +54,10 @@ class BaseSparsePrecision(GaussianModel):
         except UnboundedError:
             self._refuse_duplicates(moments)
             raise ValueError(
-                f"The likelihood has no maximum with {n_edges} edges: the covariance matrix is not "
-                "positive definite on the graph, as happens with too few rows or linearly "
-                "dependent columns. Raise l2 (0.01 is usually enough), or ask for fewer edges."
+                f"The likelihood has no maximum that float64 can reach with {n_edges} edges: the "
+                "covariance matrix is singular or indefinite on the graph, as happens with too few "
+                "rows or nearly dependent columns. Raise l2 (0.01 is usually enough), or ask for "
+                "fewer edges."
             ) from None
         precision = run.state.estimate.precision
         self._store(moments, precision)
@@ -143,7 +141,7 @@ class SparsePrecision(BaseSparsePrecision):
     warm_start : bool, default=False
         Whether "auto" starts from the graph of the previous fit.
     max_memory : float, default=8192
-        Refuse a fit that needs more than this many MiB. It takes 112 bytes times the square of
+        Refuse a fit that needs more than this many MiB. It takes 120 bytes times the square of
         the number of features.
     verbose : int or bool, default=False
         Whether to print progress.
@@ -195,6 +193,7 @@ class SparsePrecision(BaseSparsePrecision):
         "solver": params.one_of("auto", "proximal_distance"),
         "warm_start": params.BOOLEAN,
     }
+    _n_matrices = 15
 
     def __init__(
         self,
@@ -240,9 +239,7 @@ class SparsePrecision(BaseSparsePrecision):
             The fitted estimator.
         """
         precomputed = self.covariance == "precomputed"
-        X, weights = self._read_data(
-            X, sample_weight, n_matrices=N_MATRICES, precomputed=precomputed
-        )
+        X, weights = self._read_data(X, sample_weight, precomputed=precomputed)
         size, start = X.shape[1], None
         if self.warm_start and len(getattr(self, "location_", ())) == size:
             start = self.edges_ @ [size, 1]

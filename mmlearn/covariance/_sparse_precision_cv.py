@@ -11,15 +11,16 @@ from mmlearn._common import params
 from mmlearn._common.estimator import fit_method
 from mmlearn._common.memory import DEFAULT_MAX_MEMORY
 from mmlearn._common.typing import Data, Floats, Indices
-from mmlearn._engine import Control, count_workers, limit_blas, run_tasks
+from mmlearn._engine import Control, limit_blas, run_tasks
 from mmlearn._engine.progress import phase
 from mmlearn.covariance._exchange import search_graph
 from mmlearn.covariance._folds import CrossValidated, Fold, tabulate
 from mmlearn.covariance._interior import UnboundedError
-from mmlearn.covariance._sparse_precision import N_MATRICES, BaseSparsePrecision, add_ridge
+from mmlearn.covariance._sparse_precision import BaseSparsePrecision, add_ridge
 
 _GROWTH = 1.5
-_N_REFINED = 6
+# The search ends when the best count's neighbours are within this fraction of it.
+_RESOLUTION = 0.04
 
 
 class SparsePrecisionCV(CrossValidated, BaseSparsePrecision):
@@ -32,7 +33,7 @@ class SparsePrecisionCV(CrossValidated, BaseSparsePrecision):
     ----------
     n_edges : array-like of shape (n_candidates,), default=None
         The numbers of edges to try. None tries numbers that grow by half until two in a row score
-        below the best, and then up to six more around the best.
+        below the best, and then narrows in on the best, to within 4%.
     l2 : float, default=0.0
         Inflates each variance by this fraction, so that an estimate exists however few the rows.
     cv : int, splitter or iterable of splits, default=None
@@ -46,7 +47,7 @@ class SparsePrecisionCV(CrossValidated, BaseSparsePrecision):
     n_jobs : int, default=None
         The number of folds to fit at once.
     max_memory : float, default=8192
-        Refuse a fit that needs more than this many MiB. Each job takes 120 bytes times the square
+        Refuse a fit that needs more than this many MiB. Each job takes 128 bytes times the square
         of the number of features.
     verbose : int or bool, default=False
         Whether to print progress.
@@ -96,6 +97,7 @@ class SparsePrecisionCV(CrossValidated, BaseSparsePrecision):
         "cv": params.CV,
         "n_jobs": params.N_JOBS,
     }
+    _n_matrices = 16
 
     def __init__(
         self,
@@ -140,16 +142,16 @@ class SparsePrecisionCV(CrossValidated, BaseSparsePrecision):
         self
             The fitted estimator.
         """
-        n_matrices = (N_MATRICES + 1) * count_workers(self.n_jobs)
-        X, weights = self._read_data(X, sample_weight, n_matrices=n_matrices)
+        X, weights = self._read_data(X, sample_weight)
+        folds = self._split(X, y, weights, metadata)
         moments = self._measure(X, weights)
         # An unbounded likelihood would otherwise pass for a preference for no edges.
         self._refuse_duplicates(add_ridge(moments, self.l2))
-        folds = self._split(X, y, weights, metadata)
         path = _Path(folds, self.l2, Control(self.tol, self.max_iter, patience=2), self.n_jobs)
         if self.n_edges is None:
             path.explore(_rising_counts(X.shape[1]), patience=2)
-            path.explore(_counts_around(path.best(), path.counts()))
+            while midpoints := _counts_around(path.best(), path.counts()):
+                path.explore(midpoints)
         else:
             path.explore(_check_counts(self.n_edges))
         counts = path.counts()
@@ -214,10 +216,11 @@ def _rising_counts(n_features: int) -> list[int]:
 
 
 def _counts_around(best: int, tried: list[int]) -> list[int]:
-    """Return new counts, evenly spaced between the best one's neighbours."""
+    """Return the counts halfway to each neighbour of the best that is not yet close."""
     position = tried.index(best)
-    low, high = tried[max(position - 1, 0)], tried[min(position + 1, len(tried) - 1)]
-    return sorted({round(count) for count in np.linspace(low, high, _N_REFINED + 2)} - set(tried))
+    neighbours = tried[max(position - 1, 0) : position + 2]
+    close = max(1, _RESOLUTION * best)
+    return [(best + other) // 2 for other in neighbours if abs(other - best) > close]
 
 
 def _check_counts(n_edges: Data) -> list[int]:

@@ -1,0 +1,108 @@
+"""Solve with the Hessian of −log det Θ, over the entries that a graph leaves free.
+
+With W = Θ⁻¹, the Hessian's entry for the pairs (i, j) and (k, l) is Wᵢₖ Wⱼₗ + Wᵢₗ Wⱼₖ. Small
+systems are factored. Large ones go to conjugate gradients, preconditioned by the exact inverse on
+some cliques that cover the graph, so that nearly equal variables move together.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from mmlearn._common.typing import Floats, Indices, Matrix
+from mmlearn.covariance._edges import sandwich
+
+DIRECT_LIMIT = 600
+"""The most unknowns in a system that is factored."""
+_LARGEST_CLIQUE = 5
+
+
+class GraphHessian:
+    """The unknowns are the pairs (`rows`, `cols`): the diagonal, and then the sorted edges."""
+
+    def __init__(self, S: Floats, edges: Indices) -> None:
+        self._S, self._edges = S, edges
+        diagonal = np.arange(len(S)) * (len(S) + 1)
+        self.rows, self.cols = np.divmod(np.r_[diagonal, edges], len(S))
+
+    def solve(self, W: Floats, right: Floats) -> Floats | None:
+        """Return the solution, or None if the Hessian is singular to rounding."""
+        rows, cols = self.rows, self.cols
+        if len(right) > DIRECT_LIMIT:
+            return _conjugate_gradients(
+                lambda x: sandwich(W, rows, cols, x), self._preconditioner(W), right
+            )
+        hessian = _pair_products(W, rows, cols)
+        _, solution, info = lapack.dposv(hessian.T, right, lower=True, overwrite_a=True)
+        return solution if info == 0 else None
+
+    def _preconditioner(self, W: Floats) -> Matrix:
+        """On a clique, the inverse Hessian has the same form, in the inverse of W's block."""
+        size, n_unknowns = len(W), len(self.rows)
+        total = sparse.csr_array((n_unknowns, n_unknowns))
+        for cliques in self._cliques:
+            first, second = np.triu_indices(cliques.shape[1])
+            inverses: Matrix = np.linalg.inv(W[cliques[:, :, None], cliques[:, None, :]])
+            halves = np.where(first == second, 0.5, 1.0)
+            blocks = _pair_products(inverses, first, second) * np.outer(halves, halves)
+            i, j = cliques[:, first], cliques[:, second]
+            unknowns = np.where(i == j, i, size + np.searchsorted(self._edges, i * size + j))
+            places = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])
+            entries = blocks.ravel(), (places[0].ravel(), places[1].ravel())
+            total += sparse.csr_array(entries, shape=total.shape)
+        return total
+
+    @cached_property
+    def _cliques(self) -> list[Indices]:
+        """Cover every unknown, most correlated pairs first. Each array has cliques of one size."""
+        size, strength = len(self._S), np.abs(self._S[self.rows, self.cols])
+        strength[:size] = -1
+        joined = np.zeros((size, size), dtype=bool)
+        joined[self.rows, self.cols] = joined[self.cols, self.rows] = self.rows != self.cols
+        covered = np.zeros_like(joined)
+        by_size = defaultdict(list)
+        for unknown in np.argsort(-strength, kind="stable"):
+            i, j = self.rows[unknown], self.cols[unknown]
+            if covered[i, j]:
+                continue
+            clique, common = list({i, j}), np.flatnonzero(joined[i] & joined[j])
+            while len(common) and len(clique) < _LARGEST_CLIQUE:
+                clique.append(common[np.abs(self._S[i, common]).argmax()])
+                common = common[joined[clique[-1], common]]
+            covered[np.ix_(clique, clique)] = True
+            by_size[len(clique)].append(sorted(clique))
+        return [np.array(cliques) for cliques in by_size.values()]
+
+
+def _pair_products(W: Floats, rows: Indices, cols: Indices) -> Floats:
+    """Return Wᵢₖ Wⱼₗ + Wᵢₗ Wⱼₖ for all two of the pairs, for one matrix or a stack."""
+    of_rows, of_cols = W.take(rows, axis=-2), W.take(cols, axis=-2)
+    crossed = of_rows.take(cols, axis=-1)
+    straight = of_rows.take(rows, axis=-1) * of_cols.take(cols, axis=-1)
+    return straight + crossed * crossed.swapaxes(-1, -2)
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Floats], Floats], preconditioner: Matrix, right: Floats
+) -> Floats | None:
+    """Stop when five steps have added under 1% to the quadratic's fall. Unlike the residual's
+    length, that does not depend on the conditioning."""
+    solution, residual = np.zeros_like(right), right.copy()
+    direction = preconditioner @ residual
+    size = residual @ direction
+    falls: list[float] = []
+    while size > 0 and len(falls) < 300 and sum(falls[-5:]) >= 0.01 * sum(falls):
+        product = multiply(direction)
+        if not (curvature := direction @ product) > 0:
+            return None
+        solution += size / curvature * direction
+        residual -= size / curvature * product
+        falls.append(size * size / curvature)
+        preconditioned = preconditioner @ residual
+        size, previous = residual @ preconditioned, size
+        direction = preconditioned + size / previous * direction
+    return solution

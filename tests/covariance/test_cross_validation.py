@@ -1,0 +1,101 @@
+"""The cross-validated estimators score what a search by hand would."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
+from sklearn import covariance as reference
+from sklearn.model_selection import GroupKFold, cross_val_score
+
+from mmlearn.covariance import GraphicalLasso, GraphicalLassoCV, SparsePrecision, SparsePrecisionCV
+from tests.covariance.problems import KINDS, assert_valid, chain, make_data
+
+CLASSES = [GraphicalLassoCV, SparsePrecisionCV]
+
+
+def test_the_grids_and_scores_match_scikit_learn():
+    X, options = chain(60, 5), {"tol": 1e-8, "enet_tol": 1e-10, "max_iter": 1000, "cv": 3}
+    ours, theirs = GraphicalLassoCV(**options).fit(X), reference.GraphicalLassoCV(**options).fit(X)
+    assert ours.alpha_ == pytest.approx(theirs.alpha_)
+    assert ours.cv_results_.keys() == theirs.cv_results_.keys()
+    for key, values in theirs.cv_results_.items():
+        assert_allclose(ours.cv_results_[key], values, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_graphical_lasso_path_never_breaks_down(kind):
+    X = make_data(kind)
+    model = GraphicalLassoCV().fit(X)
+    assert np.isfinite(model.cv_results_["mean_test_score"][:-1]).all()
+    assert not np.isnan(model.cv_results_["std_test_score"]).any()
+    assert_array_equal(model.precision_, GraphicalLasso(model.alpha_).fit(X).precision_)
+
+
+def test_edge_counts_score_as_separate_fits_do():
+    X = chain(90, 6)
+    model = SparsePrecisionCV([5, 0, 3, 15], l2=0.05, cv=3).fit(X)
+    assert_array_equal(model.cv_results_["n_edges"], [0, 3, 5, 15])
+    expected = [cross_val_score(SparsePrecision(k, l2=0.05), X, cv=3).mean() for k in (0, 3, 5, 15)]
+    assert_allclose(model.cv_results_["mean_test_score"], expected, atol=1e-3)
+
+
+def test_the_default_grid_stops_near_the_true_graph():
+    model = SparsePrecisionCV().fit(chain(500, 14))
+    assert model.precision_.diagonal(1).all()
+    assert 13 <= model.n_edges_ <= 15
+    tried = model.cv_results_["n_edges"]
+    assert {model.n_edges_ - 1, model.n_edges_ + 1} <= set(tried)
+    assert tried.max() < 14 * 13 / 2
+
+
+def test_counts_without_an_estimate_lose():
+    model = SparsePrecisionCV([2, 45]).fit(chain(8, 10))
+    assert model.n_edges_ == 2
+    assert model.cv_results_["mean_test_score"][1] == -np.inf
+
+
+def test_duplicate_columns_are_named_before_the_search():
+    with pytest.raises(ValueError, match="columns 0, 1"):
+        SparsePrecisionCV().fit(make_data("duplicates"))
+
+
+@pytest.mark.parametrize("cls", CLASSES)
+def test_n_jobs_changes_nothing(cls):
+    one, two = (cls(n_jobs=n_jobs).fit(chain(50, 6)) for n_jobs in (1, 2))
+    assert_array_equal(one.cv_results_["mean_test_score"], two.cv_results_["mean_test_score"])
+    assert_array_equal(one.precision_, two.precision_)
+
+
+@pytest.mark.parametrize("cls", CLASSES)
+def test_a_column_that_is_constant_in_one_fold_is_tolerated(cls):
+    X = np.column_stack([chain(50, 4), np.arange(50) == 0])
+    model = cls().fit(X)
+    assert np.isfinite(model.cv_results_["mean_test_score"]).all()
+    assert_valid(model)
+
+
+@pytest.mark.parametrize("cls", CLASSES)
+@pytest.mark.parametrize("routing", [False, True])
+def test_groups_reach_the_splitter(cls, routing):
+    X, groups = chain(40, 4), np.arange(40) % 4
+    with config_context(enable_metadata_routing=routing):
+        routed = cls(cv=GroupKFold(2)).fit(X, groups=groups)
+    listed = cls(cv=GroupKFold(2).split(X, groups=groups)).fit(X)
+    assert_array_equal(routed.cv_results_["mean_test_score"], listed.cv_results_["mean_test_score"])
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (GraphicalLassoCV(alphas=[0.1, 0]), "must be > 0"),
+        (GraphicalLassoCV(alphas=[np.nan]), "NaN"),
+        (GraphicalLassoCV(alphas=[]), "non-empty"),
+        (SparsePrecisionCV([1.5]), "nonnegative integers"),
+        (SparsePrecisionCV([-1]), "nonnegative integers"),
+        (SparsePrecisionCV(cv=[([0], [1])]), "constant in the training rows"),
+        (SparsePrecisionCV(n_jobs=2, max_memory=0.0015), "lower n_jobs"),
+    ],
+)
+def test_errors_name_the_cause(model, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(chain(20, 3))
