@@ -1,6 +1,5 @@
 """Projections onto intersections, and binary problems."""
 
-import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -115,19 +114,23 @@ def isotonic_table() -> Iterator[Row]:
 @benchmark("binary-table3", "Lange and Keys, Table 3: binary piecewise-linear functions")
 def binary_table() -> Iterator[Row]:
     """Weights are absolute values of standard normals, and b is standard normal times the
-    dimension. The proximal distance method is capped at 200 iterations, as in the paper, and its
-    time includes the check against a minimum cut. The default, the cut alone, is far faster.
+    dimension. Times are means over ten draws. The proximal distance method is capped at 200
+    iterations, as in the paper, and its time includes the check against a minimum cut. The paper
+    reports that it always found the minimum; here it sometimes misses. The default, the cut alone,
+    is exact and far faster.
     """
-    for n in (8, 32, 128, 512):
+    for n in (8, 32, 128, 256):
         rng = np.random.default_rng(n)
-        W, b = np.triu(np.abs(rng.normal(size=(n, n))), 1), n * rng.normal(size=n)
-        exact_time, exact = clock(lambda W=W, b=b: opt.minimize_binary(W, b))
-        started = time.perf_counter()
-        published = opt.minimize_binary(W, b, "proximal_distance")
+        draws = [
+            (np.triu(np.abs(rng.normal(size=(n, n))), 1), n * rng.normal(size=n)) for _ in range(10)
+        ]
+        exact_time, _ = clock(lambda draws=draws: [opt.minimize_binary(*draw) for draw in draws])
+        published_time, results = clock(
+            lambda draws=draws: [opt.minimize_binary(*draw, "proximal_distance") for draw in draws]
+        )
         yield {
             "Dimension": n,
-            "Proximal distance (s)": time.perf_counter() - started,
-            "Iterations": published.nit,
-            "Minimum cut (s)": exact_time,
-            "Entries that differ": int((published.x != exact.x).sum()),
+            "Minimum cut (s)": exact_time / 10,
+            "Proximal distance (s)": published_time / 10,
+            "Its minima found": f"{sum(result.success for result in results)} of 10",
         }

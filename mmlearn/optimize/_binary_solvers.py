@@ -106,7 +106,8 @@ def separate(graph: Graph, control: Control) -> Result[Penalized]:
     row_norms = np.sqrt(np.bincount(graph.rows, (W.data / unit) ** 2))
     lipschitz = unit * float(row_norms.sum()) + length(graph.b)
     rho = Schedule(unit, 1.2, max(lipschitz, unit))
-    return proximal_distance(_Separated(graph), np.full(len(graph.b), 0.5), control, rho=rho)
+    # Equal neighbours hold each other in place, so the entries start well apart.
+    return proximal_distance(_Separated(graph), 0.5 - graph.b / unit, control, rho=rho)
 
 
 @dataclass(frozen=True)

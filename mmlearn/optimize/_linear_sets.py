@@ -81,7 +81,9 @@ class Hyperplane(_OneConstraint):
 class AffineSubspace(BaseSet):
     """The points with A x = b.
 
-    `A` is factorised once. Redundant rows are allowed; contradictory ones raise ValueError.
+    `A` is factorised once. Redundant rows are allowed; contradictory ones raise ValueError. For a
+    sparse `A` the factorisation is of A Aᵀ, so nearly dependent rows, with a condition number
+    above about 1e6, need a dense `A`.
 
     Parameters
     ----------
@@ -137,20 +139,23 @@ class _DenseEquations:
 
 
 class _SparseEquations:
-    """Refines the solution of a system that a small ridge keeps regular despite redundant rows."""
+    """Refines solutions with A Aᵀ, which a small ridge keeps regular despite redundant rows."""
 
-    _ROOT_RIDGE = 1e-7
+    _RIDGE = 1e-13
     _MAX_REFINEMENTS = 50
 
     def __init__(self, A: Matrix, b: Floats) -> None:
         self._A, self._b = A, b
-        rows, columns = (self._ROOT_RIDGE * sparse.eye_array(size) for size in A.shape)
-        self._factor = splu(sparse.block_array([[columns, A.T], [A, -rows]], format="csc"))
+        gram = A @ A.T
+        gram += sparse.diags_array(self._RIDGE * np.maximum(gram.diagonal(), 1.0))
+        self._factor = splu(
+            gram.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
 
     def project(self, x: Floats) -> Floats:
         residual = self._b - self._A @ x
         for _ in range(self._MAX_REFINEMENTS):
-            x = x + self._factor.solve(np.concatenate([np.zeros(x.size), residual]))[: x.size]
+            x = x + self._factor.solve(residual) @ self._A
             before, residual = length(residual), self._b - self._A @ x
             if not _EPS * length(x) < length(residual) < 0.9 * before:
                 break

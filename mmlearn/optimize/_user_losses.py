@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,24 @@ class Objective:
 
     def _spacing(self, x: Floats) -> Floats:
         typical = max(np.abs(x).mean(), np.abs(self.x0).mean()) or 1.0
-        return _EPS ** (1 / 3) * np.maximum(np.abs(x), max(min(typical, 1.0), 1e-3 * typical))
+        least = max(min(typical, 1.0), 1e-3 * typical, self._resolution)
+        return _EPS ** (1 / 3) * np.maximum(np.abs(x), least)
+
+    @cached_property
+    def _resolution(self) -> float:
+        """How far from x0 the value changes noticeably, if that is beyond the size of x0.
+
+        Differences on a shorter scale would be all rounding, and pass for a zero gradient.
+        """
+        value, direction = self.value(self.x0), wiggle(self.x0)
+        size = float(np.abs(self.x0).mean()) or 1.0
+        for power in range(100):
+            reach = size * 10.0**power
+            nearby = np.array([self.value(self.x0 + t * direction) for t in (reach, -reach)])
+            changes = np.abs(nearby[np.isfinite(nearby)] - value)
+            if not changes.size or changes.max() >= FLOOR * abs(value):
+                return reach if power and changes.size else 0.0
+        return 0.0
 
     def _differences(self, x: Floats, value: float) -> Floats:
         """Central differences, or one-sided ones at the edge of the domain."""

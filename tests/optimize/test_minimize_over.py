@@ -113,3 +113,12 @@ def test_sets_that_do_not_meet():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         opt.minimize_over(**{"fun": lambda x: x @ x, "x0": [1, 2], "sets": ORTHANT} | arguments)
+
+
+@pytest.mark.parametrize(("start", "target", "offset"), [(1e-14, 1, 0), (0, 1e14, 0), (0, 1, 1e12)])
+def test_differences_resolve_a_loss_that_is_flat_at_the_start(start, target, offset):
+    result = opt.minimize_over(
+        lambda x: offset + ((x - [target, -target]) ** 2).sum(), [start, start], ORTHANT
+    )
+    assert result.success
+    assert_allclose(result.x / target, [1, 0], atol=1e-2 if offset else 1e-5)

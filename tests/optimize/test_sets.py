@@ -114,3 +114,12 @@ def test_simplex_keeps_its_total_beside_huge_entries():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_sparse_equations_with_long_redundant_rows():
+    """Fixing the sums of a matrix's rows and columns is double centring."""
+    identity, ones = sparse.eye_array(100), np.ones((1, 100))
+    sums = sparse.vstack([sparse.kron(identity, ones), sparse.kron(ones, identity)])
+    y = np.random.default_rng(4).normal(size=(100, 100))
+    centred = y - y.mean(axis=0) - y.mean(axis=1, keepdims=True) + y.mean()
+    assert_allclose(opt.AffineSubspace(sums, np.ones(200)).project(y), centred + 0.01, atol=1e-12)
