@@ -15,10 +15,11 @@ from mmlearn.linear_model import (
     TukeyRegression,
 )
 from mmlearn.manifold import StressMDS
-from mmlearn.svm import SigmoidSVC
+from mmlearn.svm import DistanceSVC, LinearSVC, SigmoidSVC
 
 __all__ = [
     "ConvexRegression",
+    "DistanceSVC",
     "GraphicalLasso",
     "GraphicalLassoCV",
     "IsotonicRegression",
@@ -26,6 +27,7 @@ __all__ = [
     "L0RegressionCV",
     "Lasso",
     "LassoCV",
+    "LinearSVC",
     "LogPenaltyLogisticRegression",
     "MatrixCompletion",
     "MultiIsotonicRegression",

@@ -1,0 +1,326 @@
+"""The support vector classifier with a free intercept and a choice of kernels."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import ClassVar, Self
+
+import numpy as np
+from sklearn.utils import Tags
+
+from mmlearn._common import params
+from mmlearn._common.classifier import ClassWeight, ScoringClassifier, encode_labels
+from mmlearn._common.data import check_fit_Xy, check_new_X
+from mmlearn._common.estimator import fit_method
+from mmlearn._common.memory import DEFAULT_MAX_MEMORY
+from mmlearn._common.typing import Data, Floats, Indices, Matrix, Seed
+from mmlearn._engine import Control, Result
+from mmlearn.svm._design import FREE_INTERCEPT, Design
+from mmlearn.svm._duality import Bounds
+from mmlearn.svm._halfspaces import solve_by_distance
+from mmlearn.svm._kernel_problem import solve_kernel
+from mmlearn.svm._kernels import (
+    Gram,
+    Kernel,
+    KernelMatrix,
+    StoredMatrix,
+    check_precomputed,
+    in_batches,
+    scale_gamma,
+)
+from mmlearn.svm._l2_problem import solve_l2
+from mmlearn.svm._losses import Hinge
+from mmlearn.svm._low_rank import factor_kernel
+from mmlearn.svm._training import WeightedRows, draw_seed, gaps_of, solve_each, weigh_rows
+
+_DEFAULT_MAX_ITER = {"auto": 1000, "distance": 20_000}
+
+
+class DistanceSVC(ScoringClassifier):
+    """Support vector classifier fitted by distance majorization.
+
+    With labels y of ±1 and a kernel whose feature map is φ, it minimises the objective of
+    :class:`sklearn.svm.SVC`::
+
+        ½‖w‖² + C Σᵢ weightᵢ max(0, 1 − yᵢ (w · φ(xᵢ) + b))
+
+    More than two classes are fitted one against the rest.
+
+    Parameters
+    ----------
+    C : float, default=1.0
+        The cost of a unit of margin violation. Smaller values regularise more.
+    kernel : {"linear", "poly", "rbf", "precomputed"} or callable, default="linear"
+        A callable takes two matrices and returns the kernel between their rows; it is called on
+        blocks of rows. With "precomputed", X holds the kernel with each training row.
+    gamma : {"scale", "auto"} or float, default="scale"
+        The factor γ in ``exp(−γ‖x − z‖²)`` and ``(γ x·z + coef0)^degree``. "auto" is
+        1 / n_features. "scale" divides that by the variance of X, under `sample_weight`.
+    degree : int, default=3
+        The degree of the polynomial kernel.
+    coef0 : float, default=0.0
+        The constant of the polynomial kernel.
+    rank : int, default=None
+        Replace the kernel matrix by an approximation of this rank, built from
+        ``2 * rank + 100`` of its rows. None keeps the kernel exact.
+    class_weight : dict or "balanced", default=None
+        A factor on the weights of each class. "balanced" gives the classes equal total weight.
+    solver : {"auto", "distance"}, default="auto"
+        "distance" is the iteration of Chi, Zhou and Lange. It suits small, standardised data and
+        a `tol` of about 1e-2.
+    tol : float, default=1e-6
+        Stop when the duality gap is at most this share of the objective.
+    max_iter : int, default=None
+        The most iterations for each class. None is 1000 for "auto" and 20000 for "distance".
+    cache_size : float, default=200
+        MiB for the values of an exact kernel, for each class that is being fitted.
+    max_memory : float, default=8192
+        Refuse to factor the kernel, for `rank` or for "distance", in more than this many MiB.
+    n_jobs : int, default=None
+        The number of classes fitted at once. It does not change the result.
+    random_state : int or RandomState, default=None
+        Orders the coordinate steps, which affects the result only within `tol`. None is a fixed
+        order.
+    verbose : int, default=0
+        Print progress; from 2, every iteration.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The classes that have positive weight.
+    support_ : ndarray of shape (n_support,)
+        The training rows that have a coefficient in `dual_coef_`, in ascending order.
+    support_vectors_ : {ndarray, sparse array} of shape (n_support, n_features)
+        Those rows. It has no columns if the kernel is precomputed.
+    dual_coef_ : ndarray of shape (1, n_support) or (n_classes, n_support)
+        The scores are ``kernel(X, support_vectors_) @ dual_coef_.T + intercept_``. These are the
+        labels times the Lagrange multipliers, unless the kernel was factored: then the support
+        vectors are the factor's pivots, and C does not bound their coefficients.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        The weights w. Only the linear kernel has them.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        The intercepts b.
+    gamma_ : float
+        The value of γ.
+    objective_ : float or ndarray of shape (n_classes,)
+        The objective that was reached.
+    dual_gap_ : float or ndarray of shape (n_classes,)
+        A bound on the distance from `objective_` to the optimum.
+    objective_history_ : ndarray or list of ndarray
+        The objective at the start and after each iteration; for "distance", with its penalty.
+    n_iter_ : int or ndarray of shape (n_classes,)
+        The number of iterations.
+    converged_ : bool
+        Whether every class reached `tol`.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string column names.
+
+    See Also
+    --------
+    LinearSVC : Other losses and penalties, without kernels.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_circles
+    >>> from mmlearn.svm import DistanceSVC
+    >>> X, y = make_circles(200, noise=0.1, factor=0.3, random_state=0)
+    >>> model = DistanceSVC(kernel="rbf").fit(X, y)
+    >>> model.score(X, y)
+    1.0
+    >>> model.dual_gap_ <= 1e-6 * model.objective_
+    True
+    """
+
+    _rules: ClassVar[params.Rules] = {
+        "C": params.POSITIVE,
+        "kernel": params.one_of("linear", "poly", "rbf", "precomputed") | params.CALLABLE,
+        "gamma": params.one_of("scale", "auto") | params.NONNEGATIVE,
+        "degree": params.integer(0),
+        "coef0": params.real(),
+        "rank": params.NONE | params.integer(1),
+        "class_weight": params.CLASS_WEIGHT,
+        "solver": params.one_of("auto", "distance"),
+        "tol": params.NONNEGATIVE,
+        "max_iter": params.NONE | params.integer(1),
+        "cache_size": params.POSITIVE,
+        "max_memory": params.MAX_MEMORY,
+        "n_jobs": params.N_JOBS,
+        "random_state": params.RANDOM_STATE,
+        "verbose": params.VERBOSE,
+    }
+
+    def __init__(
+        self,
+        C: float = 1.0,
+        *,
+        kernel: str | Callable[[Data, Data], Data] = "linear",
+        gamma: str | float = "scale",
+        degree: int = 3,
+        coef0: float = 0.0,
+        rank: int | None = None,
+        class_weight: ClassWeight = None,
+        solver: str = "auto",
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        cache_size: float = 200,
+        max_memory: float = DEFAULT_MAX_MEMORY,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.C = C
+        self.kernel = kernel
+        self.gamma = gamma
+        self.degree = degree
+        self.coef0 = coef0
+        self.rank = rank
+        self.class_weight = class_weight
+        self.solver = solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.cache_size = cache_size
+        self.max_memory = max_memory
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @fit_method
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit the classifier.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The training rows, or their dense kernel matrix if it is precomputed.
+        y : array-like of shape (n_samples,)
+            Their labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Nonnegative weights. Integers act as repeated rows.
+
+        Returns
+        -------
+        self
+            The fitted classifier.
+        """
+        X, y = check_fit_Xy(self, X, y, y_numeric=False, accept_sparse=self._sparse_formats())
+        if self.kernel == "precomputed":
+            check_precomputed(X)
+        rows = weigh_rows(encode_labels(y, sample_weight, self.class_weight), self.C)
+        self.classes_ = rows.labels.classes
+        self.gamma_ = self._choose_gamma(X, rows)
+        self.__dict__.pop("coef_", None)
+
+        if self.kernel == "linear" and self.rank is None:
+            results = self._fit_linear(X, rows)
+        elif self.rank is None and self.solver == "auto":
+            results = self._fit_kernel(X, rows)
+        else:
+            results = self._fit_factored(X, rows)
+        self.dual_gap_ = gaps_of(results)
+        self._record(results, "relative duality gap")
+        return self
+
+    def decision_function(self, X: Data) -> Floats:
+        """Score each row for each class.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows to score, or their kernel with all training rows if it is precomputed.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            With two classes, one score, positive for `classes_[1]`.
+        """
+        X = check_new_X(self, X, accept_sparse=self._sparse_formats())
+        scores = np.tile(self.intercept_, (X.shape[0], 1))
+        if self.kernel == "linear":
+            scores += X @ self.coef_.T
+        elif self.kernel == "precomputed":
+            scores += X[:, self.support_] @ self.dual_coef_.T
+        elif len(self.support_):
+            self._add_kernel_scores(X, scores)
+        return scores.ravel() if scores.shape[1] == 1 else scores
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = self.kernel == "precomputed"
+        tags.input_tags.sparse = not tags.input_tags.pairwise
+        return tags
+
+    def _fit_linear(self, X: Matrix, rows: WeightedRows) -> list[Result[Bounds]]:
+        results, models = self._solve_linear(rows.of(X), rows)
+        self.coef_, self.intercept_ = models[:, :-1].copy(), models[:, -1].copy()
+        multipliers = np.hstack([result.state.multipliers for result in results]).T
+        self._store_support(X, rows.positions, multipliers)
+        return results
+
+    def _fit_factored(self, X: Matrix, rows: WeightedRows) -> list[Result[Bounds]]:
+        factor = factor_kernel(self._gram(X, rows), rows.costs, self.rank, self.max_memory)
+        results, models = self._solve_linear(factor.features, rows)
+        self.intercept_ = models[:, -1].copy()
+        self._store_support(X, rows.positions[factor.pivots], models[:, :-1] @ factor.expansion.T)
+        if self.kernel == "linear":
+            self.coef_ = self.dual_coef_ @ self.support_vectors_
+        return results
+
+    def _fit_kernel(self, X: Matrix, rows: WeightedRows) -> list[Result[Bounds]]:
+        gram, n_entries = self._gram(X, rows), self.cache_size * 2**20 / 8
+        losses = _hinges(rows)
+        if len(losses) > 1 and isinstance(gram, KernelMatrix):
+            gram = gram.stored_if_within(n_entries / 2)
+        solve = partial(solve_kernel, gram, control=self._control(), n_entries=n_entries)
+        results = solve_each(solve, losses, self.n_jobs)
+        models = np.array([result.state.coef for result in results])
+        self.intercept_ = models[:, -1].copy()
+        self._store_support(X, rows.positions, models[:, :-1])
+        return results
+
+    def _solve_linear(self, X: Matrix, rows: WeightedRows) -> tuple[list[Result[Bounds]], Floats]:
+        """Return the runs, and for each its coefficients followed by its intercept."""
+        design = Design(X, rows.costs, FREE_INTERCEPT)
+        solver: Callable[..., Result[Bounds]] = solve_by_distance
+        if self.solver == "auto":
+            solver = partial(solve_l2, seed=draw_seed(self.random_state))
+        solve = partial(solver, design, control=self._control())
+        results = solve_each(solve, _hinges(rows), self.n_jobs)
+        return results, design.to_model(np.vstack([result.state.coef for result in results]))
+
+    def _store_support(self, X: Matrix, positions: Indices, coefficients: Floats) -> None:
+        used = coefficients.any(axis=0)
+        self.support_ = positions[used]
+        self.dual_coef_ = np.ascontiguousarray(coefficients[:, used])
+        self.support_vectors_ = (X[:, :0] if self.kernel == "precomputed" else X)[self.support_]
+
+    def _add_kernel_scores(self, X: Matrix, scores: Floats) -> None:
+        gram = KernelMatrix(self._kernel(), X, self.support_vectors_)
+        for batch in in_batches(np.arange(X.shape[0]), len(self.support_)):
+            scores[batch] += gram.rows(batch) @ self.dual_coef_.T
+
+    def _choose_gamma(self, X: Matrix, rows: WeightedRows) -> float:
+        if not isinstance(self.gamma, str):
+            return float(self.gamma)
+        if self.gamma == "auto" or self.kernel not in ("poly", "rbf"):
+            return 1 / X.shape[1]
+        labels = rows.labels
+        return scale_gamma(rows.of(X), labels.weights / labels.class_weights[labels.codes])
+
+    def _gram(self, X: Matrix, rows: WeightedRows) -> Gram:
+        if self.kernel == "precomputed":
+            return StoredMatrix(X, rows.positions)
+        return KernelMatrix(self._kernel(), rows.of(X))
+
+    def _kernel(self) -> Kernel:
+        return Kernel(self.kernel, self.gamma_, self.degree, self.coef0)
+
+    def _control(self) -> Control:
+        return Control(self.tol, self.max_iter or _DEFAULT_MAX_ITER[self.solver])
+
+    def _sparse_formats(self) -> str | bool:
+        return self.kernel != "precomputed" and "csr"
+
+
+def _hinges(rows: WeightedRows) -> list[Hinge]:
+    return [Hinge.of_signs(signs, rows.costs) for signs in rows.labels.one_vs_rest()]

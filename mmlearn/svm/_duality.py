@@ -1,0 +1,86 @@
+"""Bounds on the optimum from both sides, and the run that closes the gap between them."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, TypeVar
+
+from mmlearn._common.typing import Floats
+from mmlearn._engine import Control, Point, Result, Status, minimize
+
+# A problem with so few entries is solved to rounding, whatever the tolerance: it costs next to
+# nothing, and the model then does not depend on the path to it.
+_SMALL = 2000
+_ROUNDING = 1e-14
+_EXTRA_STEPS = 15
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The best primal point and the best feasible dual point so far, with their values."""
+
+    coef: Floats
+    primal: float
+    multipliers: Floats
+    dual: float
+
+    @property
+    def gap(self) -> float:
+        return max(self.primal - self.dual, 0.0)
+
+    @property
+    def relative_gap(self) -> float:
+        return self.gap / abs(self.primal) if self.primal else 0.0
+
+    def with_primal(self, coef: Floats, value: float) -> "Bounds":
+        """Take the new point unless it is worse by more than rounding."""
+        better = value <= self.primal + _ROUNDING * abs(self.primal)
+        return replace(self, coef=coef, primal=value) if better else self
+
+    def with_dual(self, multipliers: Floats, value: float) -> "Bounds":
+        better = value >= self.dual - _ROUNDING * abs(self.dual)
+        return replace(self, multipliers=multipliers, dual=value) if better else self
+
+
+class Bounded(Protocol):
+    @property
+    def bounds(self) -> Bounds: ...
+
+
+_State = TypeVar("_State", bound=Bounded)
+
+
+class GapProblem(ABC, Generic[_State]):
+    """A problem whose objective is that of its best primal point."""
+
+    @abstractmethod
+    def step(self, state: _State) -> _State: ...
+
+    def objective(self, state: _State) -> float:
+        return state.bounds.primal
+
+    def optimality(self, state: _State) -> float:
+        return state.bounds.relative_gap
+
+
+def with_bounds(result: Result[Any], bounds: Bounds) -> Result[Bounds]:
+    """Keep nothing of a run's state but its bounds."""
+    return replace(result, state=bounds, objective=bounds.primal)
+
+
+def close_gap(
+    problem: GapProblem[_State], start: _State, control: Control, size: int, monotone: bool = True
+) -> Result[Bounds]:
+    """Minimise a problem whose data has `size` entries, to `control.tol` or better."""
+    tol, n_within_tol = control.tol, 0
+
+    def has_tried_enough(point: Point[_State]) -> bool:
+        nonlocal n_within_tol
+        n_within_tol += problem.optimality(point.state) <= tol
+        return n_within_tol > _EXTRA_STEPS
+
+    if size <= _SMALL and problem.optimality(start) > tol:
+        control = replace(control, tol=min(tol, _ROUNDING), callback=has_tried_enough)
+    result = minimize(problem, start, replace(control, patience=100), monotone=monotone)
+    if result.optimality <= tol:
+        result = replace(result, status=Status.CONVERGED)
+    return with_bounds(result, result.state.bounds)

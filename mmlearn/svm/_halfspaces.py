@@ -1,0 +1,71 @@
+"""The support vector machine of Chi, Zhou and Lange, section 3.2.5.
+
+    minimise  Σ Cⱼ εⱼ + ½‖w‖²   over ε ≥ 0,   in every halfspace   εⱼ + yⱼ x̃ⱼ · (w, b) ≥ 1
+
+A step averages the projections on the halfspaces, then shrinks w and ε. Unlike the paper's, the
+intercept is not penalised.
+"""
+
+import numpy as np
+
+from mmlearn._common.typing import Floats
+from mmlearn._engine import Control, Penalized, Result, Schedule, distance_majorization
+from mmlearn.svm._design import Design, inner
+from mmlearn.svm._duality import Bounds, with_bounds
+from mmlearn.svm._l2_problem import bounds_at_origin, tighten
+from mmlearn.svm._losses import Hinge
+
+
+def solve_by_distance(design: Design, loss: Hinge, control: Control) -> Result[Bounds]:
+    """The result's objective is the classifier's, and its history holds the penalised ones."""
+    problem = Halfspaces(design, loss)
+    start = np.zeros(design.n_samples + design.n_features + 1)
+    # μ is counted in the units of the data, and stops where its bias is within the tolerance.
+    scale = inner(loss.costs, 1 + design.row_squares)
+    mu = Schedule(scale / 10, 2.0, scale / np.clip(2 * control.tol, 1e-12, 1))
+    result = distance_majorization(problem, start, control, mu=mu)
+    return with_bounds(result, problem.bounds(result.state))
+
+
+class Halfspaces:
+    """A point is the slacks ε, followed by the coefficients."""
+
+    def __init__(self, design: Design, loss: Hinge) -> None:
+        self._design, self._loss = design, loss
+        self._squared_normals = 1 + design.row_squares
+        self._origin = bounds_at_origin(design, loss)
+
+    def loss(self, x: Floats) -> float:
+        slacks, coef = self._split(x)
+        # No optimum has a negative slack. Pricing one lets an extrapolation pass through it.
+        return (
+            inner(self._loss.costs, np.abs(slacks)) + inner(coef, self._design.penalized * coef) / 2
+        )
+
+    def project(self, x: Floats) -> tuple[Floats, float]:
+        slacks, coef = self._split(x)
+        margins = (self._loss.targets * self._design.scores(coef)).ravel()
+        violations = np.maximum(1 - slacks - margins, 0)
+        moves = violations / self._squared_normals / len(slacks)
+        pull = self._design.combine(self._loss.targets * moves[:, None])
+        return x + np.append(moves, pull), inner(violations, moves)
+
+    def minimize_surrogate(self, state: Penalized, weight: float) -> Floats:
+        slacks, coef = self._split(state.anchor)
+        slacks = np.sign(slacks) * np.maximum(np.abs(slacks) - self._loss.costs / weight, 0)
+        return np.append(slacks, coef * weight / (weight + self._design.penalized))
+
+    def optimality(self, state: Penalized) -> float:
+        return self.bounds(state).relative_gap
+
+    def bounds(self, state: Penalized) -> Bounds:
+        """The force of the penalty on each slack estimates that row's multiplier."""
+        design, loss = self._design, self._loss
+        forces = state.penalty * self._split(state.anchor - state.x)[0]
+        multipliers = loss.project(loss.targets * forces[:, None])
+        coef = self._split(state.x)[1]
+        scores, combined = design.scores(coef), design.combine(multipliers)
+        return tighten(self._origin, design, loss, coef, scores, multipliers, combined)
+
+    def _split(self, x: Floats) -> tuple[Floats, Floats]:
+        return x[: self._design.n_samples], x[None, self._design.n_samples :]

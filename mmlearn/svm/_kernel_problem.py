@@ -1,0 +1,142 @@
+"""Minimise ½ βᵀKβ + Σ C max(0, 1 − y (Kβ + b)) by raising its dual, a block of rows at a time.
+
+The dual is yᵀβ − ½ βᵀKβ, with β between 0 and yC and summing to zero. Within a block, multipliers
+move in pairs. Where that is slow, the block's kernel is factored as LLᵀ, and the block becomes a
+linear problem in the rows of L.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mmlearn._common.typing import Floats, Indices, Mask
+from mmlearn._engine import Control, Result
+from mmlearn.svm._design import FREE_INTERCEPT, Design, inner
+from mmlearn.svm._duality import Bounds, GapProblem, close_gap
+from mmlearn.svm._kernel_cache import RowCache
+from mmlearn.svm._kernels import Gram
+from mmlearn.svm._l2_problem import solve_l2
+from mmlearn.svm._losses import Hinge
+from mmlearn.svm._pairs import move_pairs
+
+_LEAST_BLOCK, _MOST_BLOCK = 32, 2500
+_MOVES_PER_CALL = 20_000
+
+
+@dataclass(frozen=True)
+class KernelState:
+    """The bounds, whose `coef` is β followed by b; and the latest β, with y − Kβ."""
+
+    bounds: Bounds
+    multipliers: Floats
+    slopes: Floats
+
+
+def solve_kernel(gram: Gram, loss: Hinge, control: Control, n_entries: float) -> Result[Bounds]:
+    """Solve with about `n_entries` values of the kernel in memory."""
+    problem = KernelProblem(gram, loss, n_entries)
+    # The incumbent descends by construction, unless the kernel is indefinite.
+    return close_gap(problem, problem.start(), control, 10 * gram.shape[0], monotone=False)
+
+
+class KernelProblem(GapProblem[KernelState]):
+    def __init__(self, gram: Gram, loss: Hinge, n_entries: float) -> None:
+        self._gram, self._loss = gram, loss
+        self._lower, self._upper = loss.lower.ravel(), loss.upper.ravel()
+        self._targets = loss.targets.ravel()
+        self._cache = RowCache(gram, 0.6 * n_entries)
+        self._max_block = int(np.clip(np.sqrt(n_entries / 8), _LEAST_BLOCK, _MOST_BLOCK))
+
+    def start(self) -> KernelState:
+        zeros = np.zeros(len(self._targets))
+        return self._evaluate(Bounds(zeros, np.inf, zeros, 0.0), zeros, self._targets)
+
+    def step(self, state: KernelState) -> KernelState:
+        block = self._choose_block(state)
+        multipliers = state.multipliers.copy()
+        multipliers[block] = self._solve_block(block, state)
+        change = multipliers - state.multipliers
+        # A multiplier that has just reached C seldom moves again.
+        keep = np.abs(multipliers) < self._loss.costs
+        slopes = state.slopes - self._cache.combine(np.flatnonzero(change), change, keep)
+        return self._evaluate(state.bounds, multipliers, slopes)
+
+    def _evaluate(self, bounds: Bounds, multipliers: Floats, slopes: Floats) -> KernelState:
+        scores = (self._targets - slopes)[:, None]
+        penalty = inner(multipliers, scores) / 2
+        bounds = bounds.with_dual(multipliers, inner(multipliers, self._targets) - penalty)
+        if bounds.primal < bounds.dual:
+            # Only an indefinite kernel allows this, and then a low objective is no merit.
+            bounds = replace(bounds, primal=np.inf)
+        intercept = self._loss.best_intercept(scores)
+        coef = np.append(multipliers, intercept)
+        bounds = bounds.with_primal(coef, penalty + self._loss.value(scores + intercept))
+        stretch = self._loss.stretch(scores + intercept)
+        if 1 < stretch < 1 + 1e-9:
+            bounds = bounds.with_primal(stretch * coef, stretch**2 * penalty)
+        return KernelState(bounds, multipliers, slopes)
+
+    def _choose_block(self, state: KernelState) -> Indices:
+        """Take the worst violators on each side, and the free rows that fit beside them."""
+        size = len(self._targets)
+        if size <= min(self._max_block, 500):
+            return np.arange(size)
+        can_rise, can_fall = state.multipliers < self._upper, state.multipliers > self._lower
+        free = can_rise & can_fall
+        n_new = min(max(int(np.count_nonzero(state.multipliers)) // 4, 128), self._max_block // 4)
+        threshold = self._loss.best_intercept((self._targets - state.slopes)[:, None])
+        chosen = np.zeros(size, dtype=bool)
+        for sign, movable in ((1, can_rise), (-1, can_fall)):
+            urge = sign * (state.slopes - threshold)
+            chosen[_largest(urge, movable & ~free, n_new)] = True
+            chosen[_largest(urge, free, (self._max_block - 2 * n_new) // 2)] = True
+        room = self._max_block - int(chosen.sum())
+        chosen[_largest(np.abs(state.slopes - threshold), free & ~chosen, room)] = True
+        return np.flatnonzero(chosen)
+
+    def _solve_block(self, block: Indices, state: KernelState) -> Floats:
+        gram = self._gram.square(block)
+        multipliers, slopes = state.multipliers[block], state.slopes[block]
+        lower, upper = self._lower[block], self._upper[block]
+        highest = slopes[multipliers < upper].max(initial=-np.inf)
+        lowest = slopes[multipliers > lower].min(initial=np.inf)
+        share = 1e-4 if len(block) == len(self._targets) else 0.03
+        goal = max(share * (highest - lowest), 1e-15)
+
+        # Pairs get about the time that the linear solver would take.
+        for _ in range(1 + len(block) ** 2 // (10 * _MOVES_PER_CALL)):
+            if move_pairs(gram, multipliers, slopes, lower, upper, goal, _MOVES_PER_CALL):
+                return multipliers
+        costs = self._loss.costs[block]
+        rest = Hinge(
+            slopes[:, None], (lower - multipliers)[:, None], (upper - multipliers)[:, None], costs
+        )
+        change = _solve_factored(gram, rest)
+        if not inner(change, slopes - gram @ change / 2) > 0:
+            return multipliers
+        moved = np.where(change >= upper - multipliers, upper, multipliers + change)
+        return np.where(change <= lower - multipliers, lower, moved)
+
+
+def _solve_factored(gram: Floats, loss: Hinge) -> Floats:
+    """Return the best change of the multipliers, given a loss that is centred on them."""
+    # On a unit diagonal, the factorisation stops at the rounding of each row, not of the largest.
+    lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    triangle, order, rank, _ = lapack.dpstrf(
+        (gram / lengths / lengths[:, None]).T, lower=1, overwrite_a=1
+    )
+    factor = np.empty((len(gram), max(rank, 1)))
+    factor[order - 1] = np.tril(triangle[:, : max(rank, 1)])
+    del triangle
+    factor *= lengths[:, None]
+    design = Design(factor, loss.costs, FREE_INTERCEPT)
+    return solve_l2(design, loss, Control(1e-4, 200)).state.multipliers.ravel()
+
+
+def _largest(values: Floats, eligible: Mask, count: int) -> Indices:
+    """Return the `count` eligible positions with the largest values; ties are spread out."""
+    candidates = np.flatnonzero(eligible)
+    # Rows often come sorted, and at the start all of a class are equal.
+    scattered = candidates[np.argsort(candidates * 0.6180339887498949 % 1)]
+    return scattered[np.argsort(-values[scattered], kind="stable")[:count]]

@@ -1,0 +1,154 @@
+"""Kernel matrices, evaluated a block at a time.
+
+linear   x · z        poly   (γ x · z + coef0)^degree        rbf   exp(−γ ‖x − z‖²)
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.extmath import row_norms, safe_sparse_dot
+
+from mmlearn._common.typing import Data, Floats, Indices, Matrix
+
+BLOCK_ENTRIES = 2**21
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A kernel by name, or a function of two matrices."""
+
+    function: str | Callable[[Data, Data], Data]
+    gamma: float
+    degree: int
+    coef0: float
+
+
+class KernelMatrix:
+    """The kernel between the rows of one matrix and the rows of another, or of itself."""
+
+    def __init__(self, kernel: Kernel, left: Matrix, right: Matrix | None = None) -> None:
+        self._kernel = kernel
+        self._left, self._right = left, left if right is None else right
+        self._centre = None
+        if kernel.function == "rbf" and not (sparse.issparse(left) or sparse.issparse(right)):
+            # Distances are found from inner products, which lose digits far from the origin.
+            self._centre = self._right.mean(axis=0)
+            self._right = self._right - self._centre
+        self.shape: tuple[int, int] = left.shape[0], self._right.shape[0]
+        self._right_norms = row_norms(self._right, squared=True)
+        self._right_transposed = self._right.T.tocsr() if sparse.issparse(self._right) else None
+
+    def rows(self, rows: Indices) -> Floats:
+        """Return these rows, in all columns."""
+        return self._evaluate(rows, self._right, self._right_norms, self._right_transposed)
+
+    def square(self, rows: Indices) -> Floats:
+        """Return these rows, in the same columns."""
+        return self._evaluate(rows, self._right[rows], self._right_norms[rows])
+
+    def stored_if_within(self, n_entries: float) -> "Gram":
+        """Evaluate the whole of a square matrix now, unless it is larger than this."""
+        size = self.shape[0]
+        if size**2 > n_entries:
+            return self
+        matrix, everything = np.empty(self.shape), np.arange(size)
+        for batch in in_batches(everything, size, min(BLOCK_ENTRIES, n_entries / 4)):
+            matrix[batch] = self.rows(batch)
+        return StoredMatrix(matrix, everything)
+
+    def _evaluate(
+        self, rows: Indices, right: Matrix, right_norms: Floats, transposed: Matrix | None = None
+    ) -> Floats:
+        kernel, left = self._kernel, self._left[rows]
+        if self._centre is not None:
+            left -= self._centre
+        if callable(kernel.function):
+            return _check_block(kernel.function(left, right), (len(rows), right.shape[0]))
+        with np.errstate(over="ignore", invalid="ignore"):
+            transposed = right.T if transposed is None else transposed
+            block = safe_sparse_dot(left, transposed, dense_output=True)
+            if kernel.function == "poly":
+                block = _power(kernel.gamma * block + kernel.coef0, kernel.degree)
+            elif kernel.function == "rbf":
+                block -= row_norms(left, squared=True)[:, None] / 2
+                block -= right_norms / 2
+                block *= 2 * kernel.gamma
+                np.exp(np.minimum(block, 0, out=block), out=block)
+        return _check_block(block, block.shape)
+
+
+class StoredMatrix:
+    """The `kept` rows and columns of a kernel matrix that exists already."""
+
+    def __init__(self, matrix: Floats, kept: Indices) -> None:
+        self._matrix, self._kept = matrix, kept
+        self.shape = len(kept), len(kept)
+
+    def rows(self, rows: Indices) -> Floats:
+        block = self._matrix[self._kept[rows]]
+        return block if len(self._kept) == len(self._matrix) else block[:, self._kept]
+
+    def square(self, rows: Indices) -> Floats:
+        return self._matrix[np.ix_(self._kept[rows], self._kept[rows])]
+
+
+Gram = KernelMatrix | StoredMatrix
+
+
+def in_batches(rows: Indices, width: int, entries: float = BLOCK_ENTRIES) -> Iterator[Indices]:
+    """Cut `rows` so that each batch of a matrix this wide has at most so many entries."""
+    height = max(int(entries // max(width, 1)), 1)
+    return (rows[start : start + height] for start in range(0, len(rows), height))
+
+
+def scale_gamma(X: Matrix, weights: Floats) -> float:
+    """Return 1 / (n_features · the variance of all entries), with weights as repeated rows."""
+    shares = weights / weights.sum()
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = float(shares @ X.sum(axis=1)) / X.shape[1]
+        if sparse.issparse(X):
+            centred = sparse.csr_array((X.data - mean, X.indices, X.indptr), shape=X.shape)
+            squares = row_norms(centred, squared=True) + (X.shape[1] - np.diff(X.indptr)) * mean**2
+        else:
+            batches = in_batches(np.arange(len(X)), X.shape[1])
+            squares = np.concatenate([row_norms(X[rows] - mean, squared=True) for rows in batches])
+        spread = float(shares @ squares)
+    if not np.isfinite(spread):
+        raise ValueError("The variance of X overflows float64. Rescale X.")
+    return 1 / spread if spread > 1e-300 else 1.0
+
+
+def check_precomputed(matrix: Floats) -> None:
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(
+            f"A precomputed kernel must be a square matrix. X has shape {matrix.shape}."
+        )
+    allowance = 1e-4 * max(matrix.max(), -matrix.min())
+    for rows in in_batches(np.arange(len(matrix)), len(matrix), BLOCK_ENTRIES / 4):
+        part = slice(rows[0], rows[-1] + 1)
+        if np.abs(matrix[part, part.start :] - matrix[part.start :, part].T).max() > allowance:
+            raise ValueError("A precomputed kernel must be a symmetric matrix, and X is not.")
+
+
+def _power(base: Floats, degree: int) -> Floats:
+    # np.power calls pow for each entry, which is many times slower than a few products.
+    result = np.ones_like(base)
+    for digit in f"{degree:b}":
+        result *= result
+        if digit == "1":
+            result *= base
+    return result
+
+
+def _check_block(block: Data, shape: tuple[int, ...]) -> Floats:
+    block = np.ascontiguousarray(block.toarray() if sparse.issparse(block) else block, dtype=float)
+    if block.shape != shape:
+        raise ValueError(
+            f"The kernel returned shape {block.shape} for matrices of {shape[0]} and {shape[1]} "
+            f"rows; expected {shape}."
+        )
+    if not np.isfinite(block).all():
+        raise ValueError("The kernel has values that are not finite. Rescale X, or lower gamma.")
+    return block

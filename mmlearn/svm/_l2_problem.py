@@ -1,0 +1,169 @@
+"""Minimise ½‖w‖² + loss(X̃w), whose dual is to maximise reward(β) − ½‖X̃ᵀβ‖².
+
+Coordinate steps on the dual come first: they are cheap, and on well-scaled data they are enough.
+When they no longer earn their cost, Newton steps on the shifted distance penalty take over.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mmlearn._common.typing import Floats
+from mmlearn._engine import Control, Result
+from mmlearn.svm._design import Design, inner
+from mmlearn.svm._duality import Bounds, GapProblem, close_gap
+from mmlearn.svm._losses import Hinge, Loss
+from mmlearn.svm._newton_system import estimate_work
+from mmlearn.svm._rows import sweep
+from mmlearn.svm._shifted_penalty import ShiftedPenalty, Smoothed
+
+# Work is counted in entries of X read. A step's Python overhead is worth about this many.
+_OVERHEAD = 2e5
+_MAX_WORK_PER_STEP = 3e8
+
+
+@dataclass(frozen=True)
+class Swept:
+    """Multipliers, their coefficients and scores, and the work that they have cost."""
+
+    multipliers: Floats
+    coef: Floats
+    scores: Floats
+    work: float = 0.0
+
+
+@dataclass(frozen=True)
+class L2State:
+    bounds: Bounds
+    point: Swept | Smoothed
+
+
+def solve_l2(
+    design: Design,
+    loss: Loss,
+    control: Control,
+    seed: int = 0,
+    coef: Floats | None = None,
+    multipliers: Floats | None = None,
+) -> Result[Bounds]:
+    """Solve from zero, or from guesses at the coefficients and the multipliers."""
+    problem = L2Problem(design, loss, seed)
+    start = problem.start(coef, multipliers)
+    result = close_gap(problem, start, control, design.n_samples * design.n_features)
+    bounds = result.state
+    if design.free_intercept and isinstance(loss, Hinge):
+        # A whole interval of intercepts may be optimal. Take its middle, whatever the path was.
+        coef = bounds.coef.copy()
+        coef[0, -1] += loss.best_intercept(design.scores(coef)) / design.constant
+        bounds = replace(bounds, coef=coef)
+    return replace(result, state=bounds)
+
+
+class L2Problem(GapProblem[L2State]):
+    def __init__(self, design: Design, loss: Loss, seed: int) -> None:
+        self._design, self._loss, self._seed = design, loss, seed
+        self._newton = ShiftedPenalty(design, loss)
+        self._n_scores = loss.targets.shape[1]
+        self._pass_work = self._n_scores * (design.n_entries + 20 * design.n_samples)
+        # An empty row has no curvature; any that is small enough sends it to its bound.
+        self._curvatures = np.maximum(design.row_squares + loss.softness, 1e-8 / loss.costs)
+
+    def start(self, coef: Floats | None, multipliers: Floats | None) -> L2State:
+        design, loss = self._design, self._loss
+        bounds = bounds_at_origin(design, loss)
+        if coef is None:
+            return L2State(bounds, Swept(bounds.multipliers, bounds.coef, bounds.multipliers))
+
+        scores = design.scores(coef)
+        if multipliers is None:
+            multipliers = 2 * loss.costs[:, None] * (loss.targets - scores)
+        multipliers = loss.project(multipliers)
+        bounds = tighten(
+            bounds, design, loss, coef, scores, multipliers, design.combine(multipliers)
+        )
+        implied = np.where(design.penalized, design.combine(bounds.multipliers), bounds.coef)
+        return L2State(bounds, Swept(bounds.multipliers, implied, design.scores(implied)))
+
+    def step(self, state: L2State) -> L2State:
+        point = state.point
+        if isinstance(point, Smoothed):
+            point = self._newton.step(point)
+        elif self._sweeps_pay(state.bounds, point):
+            point = self._sweep(point)
+        else:
+            point = self._newton.step(self._newton.start(state.bounds.coef, point.multipliers))
+        combined = point.combined if isinstance(point, Smoothed) else point.coef
+        bounds = tighten(
+            state.bounds,
+            self._design,
+            self._loss,
+            point.coef,
+            point.scores,
+            point.multipliers,
+            combined,
+        )
+        return L2State(bounds, point)
+
+    def _sweeps_pay(self, bounds: Bounds, point: Swept) -> bool:
+        """Allow the work of a few Newton steps, and as much again for each digit gained."""
+        n_free = len(self._loss.face(point.multipliers)[0]) or self._design.n_samples
+        newton_work = estimate_work(self._design, n_free, self._n_scores) + self._pass_work
+        digits = -np.log10(max(bounds.relative_gap, 1e-16))
+        return point.work + _OVERHEAD < newton_work * (1 + 2 * digits)
+
+    def _sweep(self, point: Swept) -> Swept:
+        design, loss = self._design, self._loss
+        multipliers, coef = point.multipliers.copy(), point.coef.copy()
+        # Rows that a bound would hold even if their scores moved a little are left out.
+        slopes = loss.slopes(multipliers, point.scores)
+        pushed = loss.project(multipliers + slopes / self._curvatures[:, None])
+        order = np.flatnonzero((pushed != multipliers).any(axis=1))
+        if not point.work:
+            order = np.arange(design.n_samples)
+        budget = min(max(3 * self._pass_work, point.work / 4, _OVERHEAD), _MAX_WORK_PER_STEP)
+        work = sweep(
+            design.rows,
+            multipliers,
+            coef,
+            order,
+            loss.targets,
+            loss.lower,
+            loss.upper,
+            loss.softness,
+            self._curvatures,
+            design.free_intercept,
+            budget,
+            self._seed + int(point.work),
+        )
+        work += point.work + self._pass_work + _OVERHEAD
+        return Swept(multipliers, coef, design.scores(coef), work)
+
+
+def bounds_at_origin(design: Design, loss: Loss) -> Bounds:
+    zeros = np.zeros_like(loss.targets)
+    return Bounds(np.zeros((zeros.shape[1], design.n_features + 1)), loss.value(zeros), zeros, 0.0)
+
+
+def tighten(
+    bounds: Bounds,
+    design: Design,
+    loss: Loss,
+    coef: Floats,
+    scores: Floats,
+    multipliers: Floats,
+    combined: Floats,
+) -> Bounds:
+    """Improve the bounds with a primal point and its scores, and a dual one and its X̃ᵀβ."""
+    penalty = inner(coef, design.penalized * coef) / 2
+    bounds = bounds.with_primal(coef, penalty + loss.value(scores))
+    # With a large C, even a margin that misses 1 by rounding costs more than stretching.
+    if 1 < (stretch := loss.stretch(scores)) < np.inf:
+        bounds = bounds.with_primal(
+            stretch * coef, stretch**2 * penalty + loss.value(stretch * scores)
+        )
+
+    if design.free_intercept:
+        multipliers = loss.balance(multipliers)
+        combined = design.combine(multipliers)
+    excess = design.penalized * np.maximum(np.abs(combined) - design.rounding(multipliers), 0)
+    return bounds.with_dual(multipliers, loss.reward(multipliers) - inner(excess, excess) / 2)

@@ -1,0 +1,303 @@
+"""A drop-in for scikit-learn's linear support vector classifier."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted
+
+from mmlearn._common import params
+from mmlearn._common.classifier import ClassWeight, LinearClassifier, encode_labels
+from mmlearn._common.data import check_fit_Xy
+from mmlearn._common.estimator import fit_method
+from mmlearn._common.typing import Data, Floats, Seed
+from mmlearn._engine import Control, Result
+from mmlearn.svm._design import FREE_INTERCEPT, Design, Intercept
+from mmlearn.svm._duality import Bounds
+from mmlearn.svm._l1_problem import Columns, solve_l1
+from mmlearn.svm._l2_problem import solve_l2
+from mmlearn.svm._losses import CrammerSinger, Hinge, Loss, SquaredHinge
+from mmlearn.svm._training import WeightedRows, draw_seed, gaps_of, solve_each, weigh_rows
+
+
+class LinearSVC(LinearClassifier):
+    """Linear support vector classifier that reaches its optimum on unscaled data.
+
+    It has the parameters and the objective of :class:`sklearn.svm.LinearSVC`. With labels y of
+    ±1, and s for `intercept_scaling`, it minimises::
+
+        penalty(w, b / s) + C Σᵢ weightᵢ loss(yᵢ (w · xᵢ + b))
+
+    Parameters
+    ----------
+    penalty : {"l2", "l1"}, default="l2"
+        ½‖·‖², or ‖·‖₁, which gives exact zeros and needs the squared hinge.
+    loss : {"squared_hinge", "hinge"}, default="squared_hinge"
+        ``max(0, 1 − m)²`` or ``max(0, 1 − m)``, of the margin m.
+    dual : "auto" or bool, default="auto"
+        Has no effect on the fit. The combinations that scikit-learn refuses are refused.
+    tol : float, default=1e-4
+        Stop when the duality gap is at most this share of the objective.
+    C : float, default=1.0
+        The weight of the loss. Smaller values regularise more.
+    multi_class : {"ovr", "crammer_singer"}, default="ovr"
+        Fit each class against the rest, or all at once, with the hinge of the margin of the true
+        class over its best rival. "crammer_singer" ignores `penalty`, `loss` and `dual`.
+    fit_intercept : bool, default=True
+        Whether to fit b.
+    intercept_scaling : float, default=1
+        The larger it is, the less the intercept is penalised.
+    class_weight : dict or "balanced", default=None
+        A factor on the weights of each class's rows. "balanced" gives the classes equal total
+        weight. With "ovr" and several classes, it applies in that class's own problem only.
+    verbose : int, default=0
+        Print progress; from 2, every iteration.
+    random_state : int or RandomState, default=None
+        Orders the coordinate steps, which affects the result only within `tol`. None is a fixed
+        order.
+    max_iter : int, default=1000
+        The most iterations for each class. One is a Newton step, or several passes over the data.
+    penalize_intercept : bool, default=True
+        False leaves the intercept out of the penalty, and `intercept_scaling` has no effect.
+    warm_start : bool, default=False
+        Start from the last fit, if it had the same classes and number of features. The model
+        then also keeps a multiplier for each training row.
+    n_jobs : int, default=None
+        The number of classes fitted at once. It does not change the result.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The classes that have positive weight.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        The weights w.
+    intercept_ : ndarray of shape (1,) or (n_classes,), or float
+        The intercepts b; 0.0 if none is fitted.
+    objective_ : float or ndarray of shape (n_classes,)
+        The objective that was reached, for each problem that was solved.
+    dual_gap_ : float or ndarray of shape (n_classes,)
+        A bound on the distance from `objective_` to the optimum.
+    objective_history_ : ndarray or list of ndarray
+        The objective at the start and after each iteration.
+    n_iter_ : int
+        The most iterations that any class took.
+    converged_ : bool
+        Whether every class reached `tol`.
+    n_features_in_ : int
+        The number of features seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if X had string column names.
+
+    See Also
+    --------
+    DistanceSVC : The hinge loss with a free intercept, and kernels.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> from mmlearn.svm import LinearSVC
+    >>> X, y = load_breast_cancer(return_X_y=True)  # columns from 0.001 to 1000
+    >>> model = LinearSVC(loss="hinge").fit(X, y)
+    >>> model.converged_, round(model.objective_, 1)
+    (True, 50.0)
+    """
+
+    _rules: ClassVar[params.Rules] = {
+        "penalty": params.one_of("l1", "l2"),
+        "loss": params.one_of("hinge", "squared_hinge"),
+        "dual": params.one_of("auto") | params.BOOLEAN,
+        "tol": params.POSITIVE,
+        "C": params.POSITIVE,
+        "multi_class": params.one_of("ovr", "crammer_singer"),
+        "fit_intercept": params.BOOLEAN,
+        "intercept_scaling": params.POSITIVE,
+        "class_weight": params.CLASS_WEIGHT,
+        "verbose": params.VERBOSE,
+        "random_state": params.RANDOM_STATE,
+        "max_iter": params.integer(0),
+        "penalize_intercept": params.BOOLEAN,
+        "warm_start": params.BOOLEAN,
+        "n_jobs": params.N_JOBS,
+    }
+
+    def __init__(
+        self,
+        penalty: str = "l2",
+        loss: str = "squared_hinge",
+        *,
+        dual: str | bool = "auto",
+        tol: float = 1e-4,
+        C: float = 1.0,
+        multi_class: str = "ovr",
+        fit_intercept: bool = True,
+        intercept_scaling: float = 1,
+        class_weight: ClassWeight = None,
+        verbose: int = 0,
+        random_state: Seed = None,
+        max_iter: int = 1000,
+        penalize_intercept: bool = True,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.penalty = penalty
+        self.loss = loss
+        self.dual = dual
+        self.tol = tol
+        self.C = C
+        self.multi_class = multi_class
+        self.fit_intercept = fit_intercept
+        self.intercept_scaling = intercept_scaling
+        self.class_weight = class_weight
+        self.verbose = verbose
+        self.random_state = random_state
+        self.max_iter = max_iter
+        self.penalize_intercept = penalize_intercept
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+
+    @fit_method
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+        """Fit the classifier.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The training rows.
+        y : array-like of shape (n_samples,)
+            Their labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Nonnegative weights. Integers act as repeated rows.
+
+        Returns
+        -------
+        self
+            The fitted classifier.
+        """
+        self._check_combination()
+        X, y = check_fit_Xy(self, X, y, y_numeric=False, accept_sparse="csr", order="C")
+        rows = weigh_rows(encode_labels(y, sample_weight, self.class_weight), self.C)
+        uses_l1 = self.penalty == "l1" and self.multi_class == "ovr"
+        losses = self._losses(rows)
+        largest_costs = np.max([loss.costs for loss in losses], axis=0)
+        design = Design(rows.of(X), largest_costs, self._intercept(), rotate=not uses_l1)
+
+        control = Control(self.tol, self.max_iter)
+        if uses_l1:
+            solve = partial(_solve_l1, Columns(design), control)
+        else:
+            solve = partial(_solve_l2, design, control, draw_seed(self.random_state))
+        results = solve_each(solve, self._tasks(design, losses, rows.labels.classes), self.n_jobs)
+
+        self._store(design, results)
+        self.classes_ = rows.labels.classes
+        self._record(results, "relative duality gap")
+        self.n_iter_ = int(np.max(self.n_iter_))
+        return self
+
+    def sparsify(self) -> Self:
+        """Store `coef_` as a sparse matrix, which is smaller if most of it is zero.
+
+        Returns
+        -------
+        self
+            The classifier.
+        """
+        check_is_fitted(self)
+        self.coef_ = sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Store `coef_` as an array again.
+
+        Returns
+        -------
+        self
+            The classifier.
+        """
+        check_is_fitted(self)
+        self.coef_ = _dense(self.coef_)
+        return self
+
+    def _check_combination(self) -> None:
+        if self.multi_class == "crammer_singer":
+            return
+        needs_dual, forbids_dual = self.loss == "hinge", self.penalty == "l1"
+        allowed = [dual for dual in (True, False) if not (forbids_dual if dual else needs_dual)]
+        if not allowed or self.dual not in ["auto", *allowed]:
+            remedy = "Leave dual='auto'" if allowed else "The l1 penalty needs loss='squared_hinge'"
+            raise ValueError(
+                f"Unsupported set of arguments: penalty={self.penalty!r}, loss={self.loss!r}, "
+                f"dual={self.dual!r}. {remedy}."
+            )
+
+    def _intercept(self) -> Intercept:
+        if not self.fit_intercept:
+            return Intercept(0.0)
+        return Intercept(self.intercept_scaling) if self.penalize_intercept else FREE_INTERCEPT
+
+    def _losses(self, rows: WeightedRows) -> list[Loss]:
+        labels = rows.labels
+        if self.multi_class == "crammer_singer":
+            return [CrammerSinger(labels.codes, len(labels.classes), rows.costs)]
+        make_loss = Hinge.of_signs if self.loss == "hinge" else SquaredHinge
+        rest_costs = rows.costs
+        if len(labels.classes) > 2:
+            # As in scikit-learn, a class's weight does not count while it is among the rest.
+            rest_costs = rows.costs / labels.class_weights[labels.codes]
+        return [
+            make_loss(signs, np.where(signs > 0, rows.costs, rest_costs))
+            for signs in labels.one_vs_rest()
+        ]
+
+    def _tasks(self, design: Design, losses: list[Loss], classes: np.ndarray) -> list["_Task"]:
+        if not (
+            self.warm_start
+            and np.array_equal(getattr(self, "classes_", []), classes)
+            and self.coef_.shape[1] == design.n_features
+        ):
+            return [_Task(loss) for loss in losses]
+
+        coef = _dense(self.coef_)
+        models = np.column_stack([coef, np.broadcast_to(self.intercept_, len(coef))])
+        n_scores = len(losses) * losses[0].targets.shape[1]
+        if len(models) < n_scores:
+            models = np.vstack([-models, models]) / 2
+        guesses = np.split(design.from_model(models), len(losses))
+        stored = getattr(self, "_multipliers", None)
+        if stored is None or stored.shape != (design.n_samples, n_scores):
+            return list(map(_Task, losses, guesses))
+        return list(map(_Task, losses, guesses, np.hsplit(stored, len(losses))))
+
+    def _store(self, design: Design, results: list[Result[Bounds]]) -> None:
+        models = design.to_model(np.vstack([result.state.coef for result in results]))
+        if len(models) == 2:
+            models = models[1:] - models[:1]
+        self.coef_ = models[:, :-1].copy()
+        self.intercept_ = models[:, -1].copy() if self.fit_intercept else 0.0
+        self.dual_gap_ = gaps_of(results)
+        self.__dict__.pop("_multipliers", None)
+        if self.warm_start:
+            self._multipliers = np.hstack([result.state.multipliers for result in results])
+
+
+@dataclass(frozen=True)
+class _Task:
+    """One problem, and any guesses at its solution."""
+
+    loss: Loss
+    coef: Floats | None = None
+    multipliers: Floats | None = None
+
+
+def _solve_l1(columns: Columns, control: Control, task: _Task) -> Result[Bounds]:
+    return solve_l1(columns, task.loss, control, task.coef)
+
+
+def _solve_l2(design: Design, control: Control, seed: int, task: _Task) -> Result[Bounds]:
+    return solve_l2(design, task.loss, control, seed, task.coef, task.multipliers)
+
+
+def _dense(coef: Any) -> Floats:
+    return coef.toarray() if sparse.issparse(coef) else coef

@@ -1,0 +1,211 @@
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn import svm
+from sklearn.datasets import load_breast_cancer, load_wine
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+
+from mmlearn.svm import LinearSVC
+from tests.assertions import assert_descends
+from tests.svm.convex_reference import linear_objective, linear_optimum, make_classes
+
+MODELS = {
+    "hinge": {"loss": "hinge"},
+    "squared": {},
+    "l1": {"penalty": "l1"},
+    "joint": {"multi_class": "crammer_singer"},
+}
+INTERCEPTS = {
+    "penalised": {"intercept_scaling": 2.5},
+    "free": {"penalize_intercept": False},
+    "none": {"fit_intercept": False},
+}
+each_model = pytest.mark.parametrize("options", MODELS.values(), ids=MODELS)
+each_intercept = pytest.mark.parametrize("intercept", INTERCEPTS.values(), ids=INTERCEPTS)
+
+
+def data_for(options, seed, *shape, **settings):
+    return make_classes(seed, *shape, n_classes=3 if "multi_class" in options else 2, **settings)
+
+
+@each_model
+@each_intercept
+@pytest.mark.parametrize(("shape", "spread"), [((80, 5), 4), ((25, 160), 1)])
+def test_reaches_the_optimum_in_mixed_units(options, intercept, shape, spread):
+    X, y = data_for(options, 0, *shape)
+    X = (X + 1) * np.logspace(-spread, spread, shape[1])
+    weights = np.random.default_rng(0).uniform(0.1, 3, len(y))
+    model = LinearSVC(C=0.7, **options, **intercept).fit(X, y, weights)
+    optimum = linear_optimum(model, X, y, weights)
+    assert model.objective_ == pytest.approx(linear_objective(model, X, y, weights), rel=1e-8)
+    assert model.objective_ == pytest.approx(optimum, rel=1e-4)
+    assert model.objective_ - model.dual_gap_ <= optimum * (1 + 1e-7)
+    assert_descends(model.objective_history_)
+
+
+@each_model
+@each_intercept
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_columns_far_from_zero(options, intercept, container):
+    X, y = data_for(options, 1)
+    X += [1e4, -3e3, 0, 2e4]
+    model = LinearSVC(**options, **intercept).fit(container(X), y)
+    assert linear_objective(model, X, y) == pytest.approx(linear_optimum(model, X, y), rel=1e-5)
+
+
+@each_model
+def test_the_gap_of_an_unfinished_fit_is_a_true_bound(options):
+    X, y = data_for(options, 2, 120, 20)
+    settings = {**options, "penalize_intercept": False}
+    optimum = linear_optimum(LinearSVC(**settings), X, y)
+    for max_iter in (0, 1, 2):
+        with pytest.warns(ConvergenceWarning, match="duality gap"):
+            model = LinearSVC(max_iter=max_iter, tol=1e-12, **settings).fit(X, y)
+        assert (model.n_iter_, model.converged_) == (max_iter, False)
+        assert linear_objective(model, X, y) - optimum <= model.dual_gap_ + 1e-6
+
+
+@each_model
+@pytest.mark.parametrize("scale", [1e-100, 1e12, 1e100])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_extreme_scales(options, scale, noise):
+    X, y = data_for(options, 3, 40, 3, noise=noise)
+    settings = {**options, "penalize_intercept": False}
+    model = LinearSVC(**settings).fit(X * scale, y)
+    moderate = X * np.clip(scale, 1e-8, 1e6)
+    limit = LinearSVC(**settings).fit(moderate, y)
+    assert linear_objective(model, X * scale, y) == pytest.approx(
+        limit.objective_, rel=2e-4, abs=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("X", "C", "message"), [([[1e200], [0]], 1, "Rescale X"), ([[1], [0]], 1e200, "Rescale C")]
+)
+def test_overflow_is_named(X, C, message):
+    with pytest.raises(ValueError, match=message):
+        LinearSVC(C=C).fit(X, [0, 1])
+
+
+@each_model
+@pytest.mark.parametrize("n_classes", [2, 3])
+@pytest.mark.parametrize("class_weight", [None, "balanced", {0: 3, 1: 0.5}])
+def test_agrees_with_scikit_learn(options, n_classes, class_weight):
+    X, y = make_classes(4, n_classes=n_classes)
+    settings = {"class_weight": class_weight, "intercept_scaling": 2, "tol": 1e-8, **options}
+    ours = LinearSVC(**settings).fit(X, y)
+    theirs = svm.LinearSVC(max_iter=10**6, random_state=0, **settings).fit(X, y)
+    assert_allclose(ours.coef_, theirs.coef_, atol=1e-4, strict=True)
+    assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-4, strict=True)
+    assert type(ours.n_iter_) is int
+
+
+def test_has_scikit_learns_defaults():
+    assert LinearSVC().get_params().items() >= svm.LinearSVC().get_params().items()
+
+
+@each_model
+@pytest.mark.parametrize("load", [load_breast_cancer, load_wine])
+def test_converges_on_real_unscaled_data(options, load):
+    model = LinearSVC(**options).fit(*load(return_X_y=True))
+    assert np.all(model.dual_gap_ <= 1e-4 * model.objective_)
+
+
+@each_model
+def test_weights_are_repeats(options):
+    X, y = make_classes(5, n_classes=3)
+    counts = np.random.default_rng(5).integers(0, 4, len(y))
+    model = LinearSVC(class_weight="balanced", **options)
+    weighted = model.fit(X, y, counts).coef_
+    assert_allclose(weighted, model.fit(X.repeat(counts, 0), y.repeat(counts)).coef_, atol=1e-6)
+
+
+def sparse_classes(n_samples, n_features, per_row, n_classes=2):
+    rng = np.random.default_rng(6)
+    X = sparse.random_array((n_samples, n_features), density=per_row / n_features, random_state=rng)
+    return X.tocsr(), (X @ rng.normal(size=(n_features, n_classes))).argmax(axis=1)
+
+
+@each_model
+@each_intercept
+def test_sparse_input_with_either_index_width(options, intercept):
+    X, y = sparse_classes(200, 300, 8, 3 if "multi_class" in options else 2)
+    wide = X.copy()
+    wide.indices, wide.indptr = X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    narrow, wide, dense = (
+        LinearSVC(tol=1e-7, **options, **intercept).fit(each, y) for each in (X, wide, X.toarray())
+    )
+    assert_array_equal(narrow.coef_, wide.coef_)
+    assert narrow.objective_ == pytest.approx(dense.objective_, rel=1e-6)
+    assert narrow.objective_ == pytest.approx(linear_objective(narrow, X, y), rel=1e-9)
+
+
+@pytest.mark.parametrize("options", [MODELS["hinge"], MODELS["squared"]])
+def test_wide_sparse_data_with_unscaled_columns_stays_small(options):
+    X, y = sparse_classes(3000, 20_000, 100)
+    X = sparse.hstack([X, np.random.default_rng(0).normal(size=(3000, 2)) * 1e4], format="csr")
+    tracemalloc.start()
+    model = LinearSVC(**options).fit(X, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert model.converged_
+    assert peak < 3 * (X.data.nbytes + X.indices.nbytes)
+
+
+def test_l1_gives_exact_zeros_and_sparsifies():
+    X, y = make_classes(7, 50, 100)
+    model = LinearSVC("l1", C=0.1).fit(X, y)
+    coef, scores = model.coef_, model.decision_function(X)
+    assert 0 < np.count_nonzero(coef) < 40
+    assert sparse.issparse(model.sparsify().coef_)
+    assert_allclose(model.decision_function(sparse.csr_array(X)), scores)
+    assert_array_equal(model.densify().coef_, coef)
+    with pytest.raises(NotFittedError):
+        LinearSVC().sparsify()
+
+
+@each_model
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_warm_start(options, n_classes):
+    X, y = make_classes(8, 200, 15, n_classes)
+    model = LinearSVC(warm_start=True, **options).fit(X, y)
+    assert model.n_iter_ > 0
+    assert pickle.loads(pickle.dumps(model.sparsify())).fit(X, y).n_iter_ == 0
+    for C, rows, columns in [(3, 200, 15), (3, 150, 15), (1, 150, 10)]:
+        part = X[:rows, :columns], y[:rows]
+        cold = LinearSVC(C=C, **options).fit(*part)
+        assert_allclose(model.set_params(C=C).fit(*part).objective_, cold.objective_, rtol=2e-4)
+
+
+@pytest.mark.parametrize("penalty", ["l1", "l2"])
+def test_n_jobs_does_not_change_the_result(penalty):
+    X, y = make_classes(9, 300, 30, 4)
+    serial = LinearSVC(penalty).fit(X, y)
+    assert_array_equal(LinearSVC(penalty, n_jobs=2).fit(X, y).coef_, serial.coef_)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"penalty": "l1", "loss": "hinge"},
+        {"penalty": "l1", "dual": True},
+        {"loss": "hinge", "dual": False},
+    ],
+)
+def test_refuses_what_scikit_learn_refuses(options):
+    with pytest.raises(ValueError, match="Unsupported set of arguments"):
+        LinearSVC(**options).fit([[0], [1]], [0, 1])
+
+
+@each_model
+@each_intercept
+@pytest.mark.parametrize("X", [np.zeros((6, 2)), np.ones((6, 2)), sparse.csr_array((6, 2))])
+def test_columns_without_information(options, intercept, X):
+    y = np.array([0, 1, 2, 0, 0, 0] if "multi_class" in options else [0, 1, 1, 0, 0, 0])
+    model = LinearSVC(**options, **intercept).fit(X, y)
+    optimum = linear_optimum(model, sparse.csr_array(X).toarray(), y)
+    assert linear_objective(model, X, y) == pytest.approx(optimum, rel=1e-6)
