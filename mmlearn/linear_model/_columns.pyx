@@ -30,10 +30,10 @@ cdef inline double _column_sum(
 ) noexcept nogil:
     cdef double partial[LANES]
     cdef double total = 0
-    cdef Py_ssize_t i, lane, whole = n // LANES
+    cdef Py_ssize_t lane, whole = n // LANES
     for lane in range(LANES):
         partial[lane] = 0
-    for i in range(whole):
+    for _ in range(whole):
         for lane in range(LANES):
             partial[lane] += _term(x[lane] - offset, weights[lane], squared)
         x += LANES

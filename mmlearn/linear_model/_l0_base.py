@@ -1,6 +1,5 @@
 """What L0Regression and L0RegressionCV share: parameters, the path over sizes, and results."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,16 +41,14 @@ class SubsetFitter:
         """Fit each size in turn, starting from the subset of the size before."""
         data = standardise(X, y, weights, self.fit_intercept)
         total_weight, n_forced = float(weights.sum()), int(self.forced.sum())
-        root_l2 = math.sqrt(self.l2) / math.sqrt(total_weight)
-        regression = SubsetRegression.of(data, root_l2, self.forced, self.positive)
+        regression = SubsetRegression.of(data, total_weight, self.l2, self.forced, self.positive)
         regression.check_memory(max(sizes) - n_forced, self.max_memory)
-        unit = total_weight * data.y_scale**2
 
         def fit_size(size: int) -> Result[LinearFit]:
             nonlocal warm
             run = self.search.run(regression, size - n_forced, warm)
             warm = run.state.columns
-            return restate(run, data.restore(warm, run.state.coef * regression.shrink[warm]), unit)
+            return restate(run, data.restore(warm, run.state.coef * regression.shrink[warm]))
 
         return [fit_size(sizes[0])] if len(sizes) == 1 else track(fit_size, sizes, "size")
 

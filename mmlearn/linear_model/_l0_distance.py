@@ -52,7 +52,7 @@ class SparseDistance:
 
         descent = self._descent(state.x) + weight * (state.anchor - state.x)
         system = LinearOperator((len(descent),) * 2, curvature, dtype=float)
-        return state.x + cg(system, descent, rtol=1e-4, maxiter=self._max_steps)[0]
+        return state.x + cg(system, descent, rtol=1e-3, maxiter=self._max_steps)[0]
 
     def optimality(self, state: Penalized) -> float:
         """Return the distance to the set, relative to the lengths of the point and the target."""

@@ -15,6 +15,7 @@ from scipy.linalg import blas
 
 from mmlearn._common.memory import check_memory
 from mmlearn._common.typing import Floats, Indices, Mask
+from mmlearn._common.units import squared_error_unit
 from mmlearn.linear_model._compress import dense_bytes, dense_form
 from mmlearn.linear_model._design import DenseDesign, Design, dot, largest
 from mmlearn.linear_model._least_squares import LeastSquares
@@ -92,7 +93,7 @@ class Pool:
 
 @dataclass(frozen=True)
 class SubsetRegression:
-    """The whole problem, for any budget."""
+    """The whole problem, for any budget. `unit` times the loss is the user's objective."""
 
     design: Design
     target: Floats
@@ -100,16 +101,17 @@ class SubsetRegression:
     ridge: Floats
     forced: Mask
     positive: bool
+    unit: float = 1.0
 
     @classmethod
     def of(
-        cls, data: LeastSquares, root_l2: float, forced: Mask, positive: bool
+        cls, data: LeastSquares, total_weight: float, l2: float, forced: Mask, positive: bool
     ) -> "SubsetRegression":
-        """Add (root_l2 ‖coef‖)² to the mean squared error of `data`."""
-        scales = data.design.scales
+        scales, root_l2 = data.design.scales, np.sqrt(l2) / np.sqrt(total_weight)
         lengths = np.where(scales > 0, np.hypot(scales, root_l2), np.inf)
         ridge = (root_l2 / lengths) ** 2
-        return cls(data.design, data.target, scales / lengths, ridge, forced, positive)
+        unit = squared_error_unit(data.y_scale, total_weight)
+        return cls(data.design, data.target, scales / lengths, ridge, forced, positive, unit)
 
     def pool_width(self, budget: int) -> int:
         n_rows, n_columns = self.design.shape

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from mmlearn._common.typing import Indices
 from mmlearn._engine import Control, Point, Result, iterate, run_tasks
@@ -37,7 +38,7 @@ class SubsetSearch:
             return self._follow_paper(regression, budget)
         descent = _Descent(regression, budget, self.control.tol)
         runs = [iterate(descent, descent.begin(warm), self.control, _relative_gain)]
-        if runs[0].converged and runs[0].objective > EXACT and budget > 0:
+        if runs[0].converged and runs[0].state.loss > EXACT and budget > 0:
             subset = runs[0].state
             rival = self._challenge(descent.pool_around(subset), subset, budget)
             if rival.loss < subset.loss * (1 - self.control.tol):
@@ -49,10 +50,7 @@ class SubsetSearch:
     def _challenge(self, pool: Pool, subset: Subset, budget: int) -> Subset:
         """Return the best subset of the pool that exhaustion, or else any of the starts, finds."""
         if _is_exhaustible(pool, budget):
-            order = np.argsort(~pool.forced, kind="stable")
-            n_forced = int(pool.forced.sum())
-            places = order[best_subset(*pool.stack_ridge(order), n_forced, budget, pool.positive)]
-            return pool.refit(places)
+            return _exhaust(pool, budget)
         task = partial(_run_start, pool, subset, budget, self.control)
         rivals = run_tasks(task, enumerate(self.seeds), self.n_jobs, "start")
         return min(rivals, key=lambda rival: rival.loss)
@@ -66,7 +64,8 @@ class SubsetSearch:
             pool = regression.pool(columns)
             swaps = _settle(pool, pool.begin(budget, NO_COLUMNS), self.control.tol)
             subset = pool.refit(swaps.support())
-        return replace(run, state=subset, objective=subset.loss, history=2 * run.history)
+        objective, history = regression.unit * subset.loss, 2 * regression.unit * run.history
+        return replace(run, state=subset, objective=objective, history=history)
 
 
 class _Descent:
@@ -99,7 +98,7 @@ class _Descent:
         return found if grew or (is_new and found.loss < subset.loss) else subset
 
     def objective(self, subset: Subset) -> float:
-        return subset.loss
+        return self._regression.unit * subset.loss
 
 
 class _Kicks:
@@ -150,9 +149,16 @@ def _settle(pool: Pool, swaps: Swaps, tol: float) -> Swaps:
     return swaps
 
 
+def _exhaust(pool: Pool, budget: int) -> Subset:
+    order = np.argsort(~pool.forced, kind="stable")
+    root = linalg.qr(np.column_stack(pool.stack_ridge(order)), mode="raw")[1]
+    best = best_subset(root[:, :-1], root[:, -1], int(pool.forced.sum()), budget, pool.positive)
+    return pool.refit(order[best])
+
+
 def _is_exhaustible(pool: Pool, budget: int) -> bool:
     n_rows, width = pool.matrix.shape
-    n_rows += width * bool(pool.ridge.any())
+    n_rows = width + 1 if pool.ridge.any() else min(n_rows, width + 1)
     n_forced = int(pool.forced.sum())
     if (budget + n_forced + 1) * width * n_rows > _EXHAUSTIVE_MEMORY:
         return False
@@ -167,4 +173,4 @@ def _is_exhaustible(pool: Pool, budget: int) -> bool:
 def _relative_gain(previous: Point[Subset] | None, current: Point[Subset]) -> float:
     if previous is None:
         return math.inf
-    return 1 - current.objective / previous.objective if current.objective > EXACT else 0.0
+    return 1 - current.state.loss / previous.state.loss if current.state.loss > EXACT else 0.0

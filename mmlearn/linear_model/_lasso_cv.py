@@ -68,7 +68,7 @@ class LassoCV(PathValidationMixin, LassoRegressor):
     alphas_ : ndarray of shape (n_alphas,)
         The alphas tried, in decreasing order.
     mse_path_ : ndarray of shape (n_alphas, n_folds)
-        The held-out mean squared errors.
+        The held-out mean squared errors. As in scikit-learn, an axis of length one is dropped.
     coef_ : ndarray of shape (n_features,)
         The coefficients of the refit, in float32 if X was.
     intercept_ : float
@@ -179,6 +179,7 @@ class LassoCV(PathValidationMixin, LassoRegressor):
         fit_path = partial(_fit_path, fitter, alphas, self.fit_intercept)
         best = self._validate_path(fit_path, (X, y, weights), folds, MEASURE)
         self.alphas_, self.alpha_ = alphas, alphas[best]
+        self.mse_path_ = self.mse_path_.squeeze()
 
         data = standardise(X, y, weights, self.fit_intercept)
         gram = check_gram(self.precompute, data.design)

@@ -62,12 +62,12 @@ class LassoFitter:
 
         def fit_alpha(alpha: float) -> Result[LassoFit]:
             penalties = self.penalties(data.design, data.y_scale, alpha)
-            problem = LassoProblem(design, target, penalties, self.positive, self.tol)
+            problem = LassoProblem(design, target, penalties, self.positive, self.tol, unit)
             run = minimize(problem, problem.assess(trail.predict(alpha)), control)
             point, gap = run.state.point, unit * run.state.gap
             trail.extend(alpha, point)
             fit = LassoFit(**vars(data.restore(point.support, point.coef)), gap=gap)
-            return restate(run, fit, unit)
+            return restate(run, fit)
 
         return [fit_alpha(alphas[0])] if len(alphas) == 1 else track(fit_alpha, alphas, "alpha")
 

@@ -55,13 +55,20 @@ class LassoState:
 
 
 class LassoProblem:
-    """`tol` tells the problem how precise its steps and its gap need to be."""
+    """`tol` says how precise steps need to be. The objective is reported as `unit` times ours."""
 
     def __init__(
-        self, design: Design, target: Floats, penalties: Floats, positive: bool, tol: float
+        self,
+        design: Design,
+        target: Floats,
+        penalties: Floats,
+        positive: bool,
+        tol: float,
+        unit: float,
     ) -> None:
         self._design, self._target = design, target
-        self._penalties, self._positive, self._tol = penalties, positive, tol
+        self._penalties, self._positive = penalties, positive
+        self._tol, self._unit = tol, unit
 
     def assess(self, point: Iterate) -> LassoState:
         penalty = dot(self._penalties[point.support], np.abs(point.coef))
@@ -87,7 +94,7 @@ class LassoProblem:
         return following if gain > 1e-13 * state.objective else replace(following, stuck=True)
 
     def objective(self, state: LassoState) -> float:
-        return state.objective
+        return self._unit * state.objective
 
     def optimality(self, state: LassoState) -> float:
         """Return the gap relative to the objective, or 0 if the gap is mere rounding."""

@@ -42,21 +42,23 @@ def fit_shared_path(
 
     def fit_alpha(alpha: float) -> Result[LassoFit]:
         nonlocal coef
-        problem = _SharedLasso(design, stacked, fitter.penalties(design, y_scale, alpha))
+        penalties = fitter.penalties(design, y_scale, alpha)
+        problem = _SharedLasso(design, stacked, penalties, y_scale**2)
         secants = Secants(3, lambda state: state.coef.ravel(), problem.restore)
         control = Control(fitter.tol, fitter.max_iter)
         run = minimize(problem, problem.state_at(coef), control, accelerator=secants)
-        coef, gap = run.state.coef, run.optimality * run.objective * y_scale**2
+        coef, gap = run.state.coef, run.optimality * run.objective
         used = np.flatnonzero(coef.any(axis=0))
         original = coef[:, used] * y_scale * reciprocal(design.scales[used])
-        return restate(run, LassoFit(used, original, 0.0, gap), y_scale**2)
+        return restate(run, LassoFit(used, original, 0.0, gap))
 
     return track(fit_alpha, alphas.tolist(), "alpha")
 
 
 class _SharedLasso:
-    def __init__(self, design: Design, targets: Floats, penalties: Floats) -> None:
+    def __init__(self, design: Design, targets: Floats, penalties: Floats, unit: float) -> None:
         self._design, self._targets, self._penalties = design, targets, penalties
+        self._unit = unit
 
     def state_at(self, coef: Floats) -> _State:
         used = np.flatnonzero(coef.any(axis=0))
@@ -78,7 +80,8 @@ class _SharedLasso:
         return self.state_at(coef)
 
     def objective(self, state: _State) -> float:
-        return float(np.sum(state.residual**2) / 2 + self._penalties @ _lengths(state.coef))
+        penalty = self._penalties @ _lengths(state.coef)
+        return self._unit * float(np.sum(state.residual**2) / 2 + penalty)
 
     def optimality(self, state: _State) -> float:
         theta, products = state.residual, state.products
@@ -89,9 +92,10 @@ class _SharedLasso:
         pulls, noise = _lengths(products), 4 * NOISE * math.sqrt(np.sum(theta**2))
         violators = pulls > self._penalties + noise
         scale = (self._penalties[violators] / pulls[violators]).min(initial=1)
-        slack = self._penalties @ _lengths(state.coef) - scale * np.sum(state.coef * products)
+        penalty = self._penalties @ _lengths(state.coef)
+        slack = penalty - scale * np.sum(state.coef * products)
         gap = np.sum((state.residual - scale * theta) ** 2) / 2 + max(slack, 0)
-        return float(gap / self.objective(state)) if gap > NOISE**2 else 0.0
+        return float(gap / (np.sum(state.residual**2) / 2 + penalty)) if gap > NOISE**2 else 0.0
 
     def _working_set(self, state: _State) -> Indices:
         used = state.coef.any(axis=0)

@@ -77,10 +77,9 @@ def standardise(X: Matrix, y: Floats, weights: Floats, centre: bool) -> LeastSqu
     return LeastSquares.of(standardise_design(X, weights, centre), y, weights, centre)
 
 
-def restate(run: Result, state: State, unit: float) -> Result[State]:
-    """Give a run on standardised data its state in the data's units, and its objective too."""
-    objective, history = unit * run.objective, unit * run.history
-    return Result(state, objective, run.optimality, run.n_iter, run.status, history)
+def restate(run: Result, state: State) -> Result[State]:
+    """Return a run with its state in another form, such as the units of the data."""
+    return Result(state, run.objective, run.optimality, run.n_iter, run.status, run.history)
 
 
 def _normalise(weights: Floats) -> Floats:

@@ -12,7 +12,6 @@ from mmlearn._common.typing import Data, Seed
 from mmlearn._engine import Control
 from mmlearn.linear_model._base import LinearRegressor
 from mmlearn.linear_model._biweight import curvatures
-from mmlearn.linear_model._least_squares import restate
 from mmlearn.linear_model._tukey_problem import MEstimate, RobustData
 from mmlearn.linear_model._tukey_start import find_s_estimate, sample_size
 
@@ -167,13 +166,13 @@ class TukeyRegression(LinearRegressor):
                 f"Every residual is beyond c * scale = {cutoff:.3g}, so no row has any weight. "
                 f"Raise either: the data suggest a scale of {start.objective:.3g}."
             )
-        run = MEstimate(data, cutoff).solve(start.line, Control(self.tol, self.max_iter))
+        run = MEstimate(data, self.c, scale).solve(start.line, Control(self.tol, self.max_iter))
 
         self.coef_, self.intercept_ = run.state.line.coef, run.state.line.intercept
         self.scale_ = scale
         self.weights_ = curvatures(everything.line(self.coef_, self.intercept_).residual, cutoff)
         self.outliers_ = self.weights_ == 0
-        self._record(restate(run, None, weights.sum() * self.c**2 / 6), "relative step")
+        self._record(run, "relative step")
         return self
 
     def _check_memory(self, n_samples: int, n_features: int) -> None:

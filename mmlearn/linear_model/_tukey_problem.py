@@ -130,21 +130,23 @@ class SEstimate(_Reweighting):
 
     def __init__(self, data: RobustData, n_parameters: int) -> None:
         super().__init__(data)
-        self.least_scale = data.least_scale()
+        self._least_scale = data.least_scale()
         # A fit can zero as many residuals as it has parameters, which must not shrink the scale.
         n_rows = max(data.weights.sum(), len(data.weights))
         self._level = max(n_rows - n_parameters, 0.5) / (2 * n_rows)
 
     def score(self, line: Line) -> Scored:
-        scale = _biweight.m_scale(line.residual, self._shares, self._level, self.least_scale)
+        scale = _biweight.m_scale(line.residual, self._shares, self._level, self._least_scale)
         return Scored(line, scale, _biweight.HALF_BREAKDOWN * scale)
 
 
 class MEstimate(_Reweighting):
-    def __init__(self, data: RobustData, cutoff: float) -> None:
+    """The sum of the biweights of the residuals, at a fixed scale."""
+
+    def __init__(self, data: RobustData, c: float, scale: float) -> None:
         super().__init__(data)
-        self._cutoff = cutoff
+        self._cutoff, self._ceiling = c * scale, float(data.weights.sum()) * c**2 / 6
 
     def score(self, line: Line) -> Scored:
         loss = _biweight.mean_loss(line.residual, self._shares, self._cutoff)
-        return Scored(line, loss, self._cutoff)
+        return Scored(line, self._ceiling * loss, self._cutoff)

@@ -17,7 +17,7 @@ from mmlearn.linear_model._design import reciprocal
 from mmlearn.linear_model._elemental import fit_elemental
 from mmlearn.linear_model._tukey_problem import Line, RobustData, Scored, SEstimate
 
-_N_FINALISTS, _N_WINNERS = 8, 3
+_N_ELEMENTAL, _N_FINALISTS = 8, 3
 _GLANCE, _REFINEMENT = Control(0, 3), Control(1e-4, 100)
 # The most multiplications to spend on exact fits.
 _ELEMENTAL_WORK = 1e9
@@ -32,13 +32,17 @@ def find_s_estimate(data: RobustData, n_subsets: int, random: np.random.RandomSt
     sample = _draw_sample(data, random)
     frame = _Frame(sample)
     lines = [*frame.central_fits(), *frame.elemental_fits(n_subsets, random)]
-    on_sample, on_all = SEstimate(sample, frame.rank), SEstimate(data, frame.rank)
-    glanced = [run.state for run in track(lambda at: on_sample.solve(at, _GLANCE), lines, "start")]
-    # The sort is stable, so among exact fits the first, which is least squares, wins.
-    winners = sorted(glanced, key=lambda scored: scored.objective)[:_N_WINNERS]
-    refined = [on_sample.solve(scored.line, _REFINEMENT).state for scored in winners]
-    line = min(refined, key=lambda scored: scored.objective).line
+    on_sample = SEstimate(sample, frame.rank)
+    finalists = _rank(on_sample, lines, _GLANCE, "start")[:_N_FINALISTS]
+    line = _rank(on_sample, finalists, _REFINEMENT, "finalist")[0]
+    on_all = SEstimate(data, frame.rank)
     return on_all.solve(data.line(line.coef, line.intercept), _REFINEMENT).state
+
+
+def _rank(estimate: SEstimate, lines: list[Line], control: Control, unit: str) -> list[Line]:
+    """Improve the lines and sort them by scale. Exact fits tie, and so keep their order."""
+    runs = track(lambda line: estimate.solve(line, control), lines, unit)
+    return [run.state.line for run in sorted(runs, key=lambda run: run.objective)]
 
 
 def _draw_sample(data: RobustData, random: np.random.RandomState) -> RobustData:
@@ -99,23 +103,25 @@ class _Frame:
             joint,
             np.square(scores[:, :-1]).sum(axis=1),
             np.abs(scores[:, -1]),
-            self._concentrate(scores, joint),
         ]
+        if len(scores) > 2 * scores.shape[1]:
+            distances.append(self._concentrate(scores, joint))
         origin = self._sample.origin()
         return [self._sample.refit(origin, self._nearer_half(each)) for each in distances]
 
     def elemental_fits(self, n_subsets: int, random: np.random.RandomState) -> list[Line]:
         """Return those exact fits through random rows that have the least median residuals."""
         sample = self._sample
-        count = min(n_subsets, int(_ELEMENTAL_WORK / (len(sample.y) * self.rank**2 / 4 + 1)))
-        if not (count and self.rank):
+        # At worst, one fit goes through all the rows in search of independent ones.
+        count = min(n_subsets, int(_ELEMENTAL_WORK / (len(sample.y) * self.rank**2 + 1)))
+        if not (count and 0 < self.rank < len(sample.y)):
             return []
         rows = np.ascontiguousarray(self._rows @ self._whitener)
         y = sample.y - self._medians[-1] * sample.fit_intercept
         fits = np.zeros((count, self.rank))
         fit_elemental(rows, y, _draw_rows(sample.weights, (count, 3 * self.rank + 9), random), fits)
         medians = weighted_median(np.abs(y[:, None] - rows @ fits.T), sample.weights)
-        best = np.argsort(medians, kind="stable")[:_N_FINALISTS]
+        best = np.argsort(medians, kind="stable")[:_N_ELEMENTAL]
         return [self._to_line(self._whitener @ fit) for fit in fits[best]]
 
     def _to_line(self, fit: Floats) -> Line:

@@ -122,7 +122,7 @@ def test_proximal_distance_converges_when_no_sign_is_allowed():
 @pytest.mark.parametrize("max_steps", [1, 100])
 def test_proximal_distance_descends_at_fixed_constants(max_steps):
     data = standardise(*simulate(30, 50), np.ones(30), True)
-    regression = _l0_pool.SubsetRegression.of(data, 0.1, np.zeros(50, dtype=bool), False)
+    regression = _l0_pool.SubsetRegression.of(data, 30, 0.3, np.zeros(50, dtype=bool), False)
     fixed = {"rho": Schedule(0.1, 1, 0.1), "epsilon": Schedule(1e-3, 1, 1e-3)}
     problem = SparseDistance(regression, 4, max_steps)
     run = proximal_distance(problem, np.zeros(50), Control(0, 15), **fixed)

@@ -1,0 +1,224 @@
+"""The lasso and best subset regression."""
+
+import math
+import subprocess
+import sys
+import tracemalloc
+import warnings
+
+import inputs
+import numpy as np
+from harness import benchmark, clock, race, time_to_accuracy
+from scipy import sparse
+from sklearn import linear_model
+from sklearn.exceptions import ConvergenceWarning
+
+from mmlearn.linear_model import L0Regression, Lasso, LassoCV, lasso_path
+
+# Rows, columns, and the paper's true predictors found by MM and by the lasso, and its loss ratio.
+TABLE_5 = [
+    (256, 128, 5.97, 3.32, 0.868),
+    (128, 256, 3.83, 1.91, 0.744),
+    (512, 256, 6.51, 2.88, 0.900),
+    (256, 512, 4.50, 1.82, 0.835),
+    (1024, 512, 7.80, 5.25, 0.921),
+    (512, 1024, 5.54, 2.58, 0.881),
+    (2048, 1024, 8.98, 8.49, 0.945),
+    (1024, 2048, 6.80, 2.93, 0.916),
+    (4096, 2048, 9.75, 9.90, 0.966),
+    (2048, 4096, 8.36, 6.60, 0.942),
+]
+
+TIME_SMALL_FITS = """
+import timeit
+from sklearn.datasets import load_diabetes
+from {}.linear_model import Lasso
+X, y = load_diabetes(return_X_y=True)
+times = timeit.repeat(lambda: Lasso(0.1).fit(X, y), number=1, repeat=20)
+print(times[0], min(times))
+"""
+
+
+def harmonic_effects(n, p, seed=0):
+    """Normal features and errors, and effects 1, 1/2, ..., 1/10."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((n, p))
+    return X, X[:, :10] @ np.reciprocal(np.arange(1.0, 11)) + rng.standard_normal(n)
+
+
+def expression_data(name):
+    archive = inputs.load(name)
+    return inputs.standardise(archive["X"].astype(float)), archive["y"].astype(float)
+
+
+def largest_alpha(X, y):
+    return np.abs((y - y.mean()) @ X).max() / len(y)
+
+
+def squared_error(model, X, y):
+    return float(np.sum((y - model.predict(X)) ** 2))
+
+
+def race_lassos(work, X, y, divisor):
+    import celer
+    import skglm
+
+    X = sparse.csc_matrix(X) if sparse.issparse(X) else np.asfortranarray(X)
+    alpha = largest_alpha(X, y) / divisor
+
+    def objective(model):
+        return squared_error(model, X, y) / (2 * len(y)) + alpha * np.abs(model.coef_).sum()
+
+    bar = objective(Lasso(alpha, tol=1e-10).fit(X, y)) * (1 + 1e-6)
+
+    def seconds(lasso, **options):
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return time_to_accuracy(
+                lambda tol: lasso(alpha=alpha, tol=tol, **options).fit(X, y),
+                lambda model: objective(model) <= bar,
+            )
+
+    peers = {
+        "scikit-learn": seconds(linear_model.Lasso, max_iter=10**5),
+        "celer": seconds(celer.Lasso),
+        "skglm": seconds(skglm.Lasso),
+    }
+    fastest = min(peers, key=peers.get)
+    return race(f"{work}, 1/{divisor}", seconds(Lasso), fastest, peers[fastest])
+
+
+@benchmark("lasso-speed", "Lasso against the fastest peer")
+def lasso_speed():
+    """Time to come within a millionth of the optimum, each solver at its loosest tolerance that
+    does. The peer is the fastest of scikit-learn, celer and skglm, compilation excluded. The
+    fraction is alpha over the least alpha that gives no features."""
+    yield race_lassos("Simulated 500 × 2,000", *harmonic_effects(500, 2000), 20)
+    if inputs.available("leukemia"):
+        yield race_lassos("Leukemia", *expression_data("leukemia"), 100)
+    if inputs.available("news20"):
+        yield race_lassos("20 Newsgroups", *inputs.newsgroup_halves(), 100)
+    if inputs.available("mnist_3v5"):
+        yield race_lassos("MNIST 3 v 5", *inputs.threes_and_fives(), 1000)
+
+
+@benchmark("lasso-defaults", "Lasso and its paths at default settings")
+def lasso_defaults():
+    """Both sides use their defaults, so mmlearn's results are the more precise. That costs time on
+    independent simulated features, where plain coordinate descent is at its best. The diabetes
+    fits run in new processes, and the best of three is shown."""
+
+    def compare(work, ours, theirs):
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return race(work, clock(ours)[0], "scikit-learn", clock(theirs)[0])
+
+    def compare_cv(name, X, y):
+        peer = linear_model.LassoCV()
+        return compare(f"LassoCV, {name}", lambda: LassoCV().fit(X, y), lambda: peer.fit(X, y))
+
+    def small_fits(package):
+        command = [sys.executable, "-c", TIME_SMALL_FITS.format(package)]
+        return np.array([subprocess.check_output(command).split() for _ in range(3)], float).min(0)
+
+    ours, theirs = small_fits("mmlearn"), small_fits("sklearn")
+    yield race("Lasso, diabetes, first fit", ours[0], "scikit-learn", theirs[0])
+    yield race("Lasso, diabetes, later fits", ours[1], "scikit-learn", theirs[1])
+    if inputs.available("riboflavin"):
+        yield compare_cv("riboflavin", *expression_data("riboflavin"))
+    for n, p in [(20_000, 100), (300, 2000)]:
+        yield compare_cv(f"simulated {n:,} × {p:,}", *harmonic_effects(n, p))
+    X, y = harmonic_effects(100, 200)
+    Y = np.column_stack([y, y + X[:, 10], y - X[:, 11]])
+    work = "lasso_path, 3 targets, 100 × 200"
+    yield compare(work, lambda: lasso_path(X, Y), lambda: linear_model.lasso_path(X, Y))
+
+
+@benchmark("l0-speed", "Best subsets against abess")
+def l0_speed():
+    """Default settings, and the residual sum of squares (RSS) that each reaches. On the real wide
+    sets mmlearn searches for longer, and finds better subsets."""
+    import abess
+
+    def compare(name, X, y, k):
+        ours, model = clock(lambda: L0Regression(k, random_state=0).fit(X, y))
+        theirs, peer = clock(lambda: abess.LinearRegression(support_size=[k]).fit(X, y))
+        losses = {"mmlearn RSS": squared_error(model, X, y), "Peer RSS": squared_error(peer, X, y)}
+        return race(f"{name}, k = {k}", ours, "abess", theirs) | losses
+
+    yield compare("Simulated 2,048 × 4,096", *harmonic_effects(2048, 4096), 10)
+    for name, k in [("riboflavin", 10), ("eyedata", 8)]:
+        if inputs.available(name):
+            yield compare(name.capitalize(), *expression_data(name), k)
+
+
+def lasso_with_ten_features(X, y):
+    """Return the lasso at the last alpha of a fine grid before an eleventh feature enters."""
+    alpha = largest_alpha(X, y)
+    model = Lasso(alpha, warm_start=True).fit(X, y)
+    while np.count_nonzero(model.set_params(alpha=0.97 * alpha).fit(X, y).coef_) <= 10:
+        alpha *= 0.97
+    return model.set_params(alpha=alpha).fit(X, y)
+
+
+@benchmark("l0-table5", "Table 5 of Lange and Keys")
+def table_5():
+    """Ten true predictors with effects 1/i. "Found" is how many of them a model with ten features
+    has, and "loss" is its residual sum of squares over the lasso's. Figures are means over
+    simulations; the paper's, in brackets, are over 100. The paper does not say how its lasso was
+    tuned. Ours has the least loss with ten features, and finds far more true predictors than the
+    paper's did: about as many as best subsets, which win clearly on loss alone. PD is
+    ``solver="proximal_distance"``, which is slow, and is run on the smaller sizes only."""
+    for n, p, paper_found, paper_lasso, paper_loss in TABLE_5:
+        models = {"Auto": L0Regression(10, random_state=0)}
+        if n * p <= 2**17:
+            models["PD"] = L0Regression(10, solver="proximal_distance")
+        n_runs = 20 if n * p <= 2**19 else 5
+        found, loss = {name: [] for name in [*models, "Lasso"]}, {name: [] for name in models}
+        for seed in range(n_runs):
+            X, y = harmonic_effects(n, p, seed)
+            lasso = lasso_with_ten_features(X, y)
+            found["Lasso"].append(np.count_nonzero(lasso.coef_[:10]))
+            for name, model in models.items():
+                found[name].append(np.count_nonzero(model.fit(X, y).coef_[:10]))
+                loss[name].append(squared_error(model, X, y) / squared_error(lasso, X, y))
+        yield {
+            "Size": f"{n} × {p}",
+            "Runs": n_runs,
+            "Auto found": describe(found["Auto"], 2),
+            "PD found": describe(found.get("PD"), 2, paper_found),
+            "Lasso found": describe(found["Lasso"], 2, paper_lasso),
+            "Auto loss": describe(loss["Auto"], 3),
+            "PD loss": describe(loss.get("PD"), 3, paper_loss),
+        }
+
+
+def describe(values, digits, published=math.nan):
+    ours = f"{np.mean(values):.{digits}f}" if values else "n/a"
+    return ours if math.isnan(published) else f"{ours} ({published:.{digits}f})"
+
+
+@benchmark("lasso-memory", "Memory of Lasso and L0Regression")
+def memory():
+    """The peak that a fit allocates beyond its input, by tracemalloc. The sparse matrix is CSR with
+    ten million entries, and its conversion to CSC is the working copy."""
+    rng = np.random.default_rng(0)
+    places = (
+        rng.integers(10**5, size=10**7, dtype="i4"),
+        rng.integers(10**6, size=10**7, dtype="i4"),
+    )
+    wide = sparse.csr_array((rng.standard_normal(10**7), places), shape=(10**5, 10**6))
+    matrices = [rng.standard_normal((20_000, 500)), rng.standard_normal((500, 20_000)), wide]
+    for X in matrices:
+        y = X[:, :50] @ np.full(50, 3.0) + 0.1 * rng.standard_normal(X.shape[0])
+        size = X.data.nbytes + X.indices.nbytes if sparse.issparse(X) else X.nbytes
+        for model in (Lasso(largest_alpha(X, y) / 100), L0Regression(50, random_state=0)):
+            tracemalloc.start()
+            model.fit(X, y)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            yield {
+                "X": f"{'Sparse' if X is wide else 'Dense'} {X.shape[0]:,} × {X.shape[1]:,}",
+                "Model": type(model).__name__,
+                "Nonzeros": np.count_nonzero(model.coef_),
+                "X (MB)": size / 1e6,
+                "Peak (MB)": peak / 1e6,
+            }
