@@ -20,6 +20,7 @@ from mmlearn.optimize._minimize_mm import minimize_mm
 from mmlearn.optimize._minimize_over import minimize_over
 from mmlearn.optimize._nonconvex_sets import Integers, LowRank, Sparse, Sphere
 from mmlearn.optimize._project import project
+from mmlearn.optimize._signomial import minimize_signomial
 
 __all__ = [
     "AffineSubspace",
@@ -42,6 +43,7 @@ __all__ = [
     "minimize_binary",
     "minimize_mm",
     "minimize_over",
+    "minimize_signomial",
     "project",
     "project_isotonic",
     "quadprog",

@@ -43,9 +43,13 @@ class KKTSystem:
         self._signs = np.r_[np.ones(self._n), -np.ones(len(program.b))]
         self._factors = plan_factors(self._matrix, program.max_memory)
 
-    def factor(self, H: Floats) -> bool:
-        """Return false if P + AᵀH⁻¹A is clearly indefinite, or H is not finite."""
-        self._added = np.concatenate([np.zeros(self._n), -H])
+    def factor_face(self, binding: Mask, shift: float = 0.0) -> bool:
+        """Hold the `binding` rows as equalities, and ignore the rest."""
+        return self.factor(np.where(binding, 0.0, _IGNORED), shift)
+
+    def factor(self, H: Floats, shift: float = 0.0) -> bool:
+        """Add `shift` to P's diagonal. Return false if P + AᵀH⁻¹A is then clearly indefinite."""
+        self._added = np.concatenate([np.full(self._n, shift), -H])
         diagonal = self._diagonal + self._added
         self._weights = 1 / np.sqrt(np.maximum(np.abs(diagonal), 1))
         return any(
@@ -79,7 +83,7 @@ class KKTSystem:
         binding = candidate.z > program.b - program.A @ candidate.x
         for _ in range(_FACE_CORRECTIONS):
             binding[: program.n_equal] = True
-            if not self.factor(np.where(binding, 0.0, _IGNORED)):
+            if not self.factor_face(binding):
                 break
             x, z = self._solve_on_face(trial, binding)
             trial = program.assess(x, z)

@@ -101,7 +101,7 @@ class SparseLDL:
         heavy = np.diff(below.indptr) > len(diagonal) / 12
         light = below[:, ~heavy]
         update = light @ sparse.diags_array(self._pivots[~heavy]) @ light.T if light.nnz else 0
-        schur = np.asfortranarray((self._corner - update).toarray())
+        schur = (self._corner - update).toarray(order="F")
         schur[np.diag_indices_from(schur)] += diagonal
         for sign in (1.0, -1.0):
             chosen = heavy & (sign * self._pivots > 0)

@@ -104,7 +104,7 @@ class _Multiplicative:
         if (state.x - self._program.lower).max() > _RUNAWAY:
             return np.inf
         violation = self._violation(state.x)
-        return self._program.objective(state.x) + state.penalty * (violation @ violation) / 2
+        return self._program.objective(state.x) + state.penalty * float(violation @ violation) / 2
 
     def optimality(self, state: _State) -> float:
         z = state.penalty * self._violation(state.x)

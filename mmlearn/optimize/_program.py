@@ -123,6 +123,10 @@ class Program:
         residual = np.abs(self.At @ z) - _ROUNDING * (self._magnitudes[2] @ np.abs(z))
         return bool(residual.max() <= _PROOF * min(margin / reach, np.abs(z).max()))
 
+    def rounding_curvature(self, ray: Floats) -> float:
+        """Return the size below which rayᵀ P ray counts as zero."""
+        return _ROUNDING * float(np.abs(ray) @ (self._magnitudes[0] @ np.abs(ray)) + ray @ ray)
+
     def is_descent_ray(self, ray: Floats) -> bool:
         """Say whether the objective falls linearly for ever along a direction no row limits."""
         margin = -self.q @ ray
@@ -134,7 +138,7 @@ class Program:
         reach = np.abs(self.q).max(initial=1.0)
         limit = _PROOF * min(margin / reach, np.abs(ray).max())
         # Curvature of rounding's size allows a bend of about its square root.
-        flat = ray @ (self.P @ ray) <= _ROUNDING * (np.abs(ray) @ (abs_P @ np.abs(ray)) + ray @ ray)
+        flat = ray @ (self.P @ ray) <= self.rounding_curvature(ray)
         return bool(flat and bend.max() <= 100 * limit and drift.max(initial=0.0) <= limit)
 
 

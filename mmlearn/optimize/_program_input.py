@@ -12,19 +12,17 @@ from mmlearn.optimize._arrays import as_floats
 from mmlearn.optimize._program import Program
 
 
-def read_vector(
-    values: Data, name: str, size: int | None = None, *, allow_infinite: bool = False
-) -> Floats:
+def read_vector(values: Data, name: str, size: int | None = None) -> Floats:
     """Read a vector, which as in scipy may be a scalar, a single row or a single column."""
-    vector = np.atleast_1d(as_floats(values, name, allow_infinite=allow_infinite).squeeze())
+    vector = np.atleast_1d(as_floats(values, name).squeeze())
     if vector.ndim != 1 or size not in (None, len(vector)):
         wanted = "be one-dimensional" if size is None else f"have shape ({size},)"
         raise ValueError(f"{name} must {wanted}, but has shape {vector.shape}.")
     return vector
 
 
-def read_matrix(values: Data, name: str, n_columns: int) -> Matrix:
-    """Return a new CSR array without stored zeros."""
+def read_matrix(values: Data, name: str, n_columns: int, source: str = "c") -> Matrix:
+    """Return a new CSR array without stored zeros, with a column for each entry of `source`."""
     if sparse.issparse(values):
         check_structure(values, name)
         if values.dtype.kind == "c":
@@ -33,8 +31,8 @@ def read_matrix(values: Data, name: str, n_columns: int) -> Matrix:
         values = as_floats(values, name)
     if values.ndim != 2 or values.shape[1] != n_columns:
         raise ValueError(
-            f"{name} must be two-dimensional with a column for each of the {n_columns} variables, "
-            f"but has shape {values.shape}."
+            f"{name} must be two-dimensional with a column for each of the {n_columns} entries of "
+            f"{source}, but has shape {values.shape}."
         )
     matrix = sparse.csr_array(values.astype(np.float64))
     matrix.sum_duplicates()
@@ -48,7 +46,7 @@ def read_bounds(bounds: Data, n: int) -> tuple[Floats, Floats]:
     """Read one (lower, upper) pair, a pair for each variable, or `scipy.optimize.Bounds`."""
     if isinstance(bounds, Bounds):
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
-    pairs = np.array((0, None) if bounds is None or _is_empty(bounds) else bounds, dtype=object)
+    pairs = np.array((0, None) if bounds is None or is_empty(bounds) else bounds, dtype=object)
     if pairs.shape not in [(2,), (1, 2), (n, 2)]:
         raise ValueError(
             f"bounds must be one (lower, upper) pair or {n} of them, but has shape {pairs.shape}."
@@ -59,7 +57,7 @@ def read_bounds(bounds: Data, n: int) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def _is_empty(values: Data) -> bool:
+def is_empty(values: Data) -> bool:
     shape = getattr(values, "shape", None)
     if shape is not None:
         return shape[:1] == (0,)
@@ -67,9 +65,9 @@ def _is_empty(values: Data) -> bool:
 
 
 def _read_rows(A: Data, b: Data, suffix: str, n: int) -> tuple[Matrix, Floats]:
-    if _is_empty(A) and _is_empty(b):
+    if is_empty(A) and is_empty(b):
         return sparse.csr_array((0, n)), np.empty(0)
-    if _is_empty(A) or _is_empty(b):
+    if is_empty(A) or is_empty(b):
         raise ValueError(f"A_{suffix} and b_{suffix} must be given together.")
     matrix = read_matrix(A, f"A_{suffix}", n)
     sides = read_vector(b, f"b_{suffix}")
