@@ -47,14 +47,15 @@ class _Move:
 def search_graph(
     S: Floats, n_edges: int, control: Control, start: Indices | None = None, *, quick: bool = False
 ) -> Result[GraphFit]:
-    """Run the search, from the edges `start` if given. A `quick` one tries large batches only."""
+    """Run the search, from the edges `start` if given. A `quick` one tries fewer moves."""
     with limit_blas():
         problem = EdgeExchange(S, n_edges, control.tol, quick)
         run = minimize(problem, problem.start(start), control)
-        if len(S) <= _SMALL and start is None and not quick and problem.moves and is_definite(S):
+        thorough = len(S) <= _SMALL and start is None and not quick
+        if thorough and run.converged and problem.moves and is_definite(S):
             with suppress(UnboundedError):
                 backward = minimize(problem, problem.start(_all_pairs(len(S))), control)
-                if backward.objective < run.objective - control.tol:
+                if backward.converged and backward.objective < run.objective - control.tol:
                     run = backward
     return run.with_state(run.state.fit)
 
@@ -63,12 +64,11 @@ class EdgeExchange:
     """Each step adds a batch of edges, or else tries moves until one lowers the objective."""
 
     def __init__(self, S: Floats, n_edges: int, tol: float, quick: bool) -> None:
-        self._S, self._tol = S, tol
-        self._final_gap = None if quick else EXACT
+        self._S, self._tol, self._quick = S, tol, quick
         n_pairs = len(S) * (len(S) - 1) // 2
         self._n_edges = min(n_edges, n_pairs)
         self._complete = n_edges >= n_pairs
-        self.moves = [] if self._complete or n_edges == 0 else self._plan(quick)
+        self.moves = [] if self._complete or n_edges == 0 else self._plan()
 
     def start(self, edges: Indices | None) -> Search:
         if self._complete:
@@ -96,7 +96,7 @@ class EdgeExchange:
             if gain > self._tol:
                 return Search(trial, move.resume, gain)
             fit = trial
-        return Search(_sharpen(fit, self._final_gap or self._accuracy(fit)), len(self.moves), 0.0)
+        return Search(fit if self._quick else _sharpen(fit, EXACT), len(self.moves), 0.0)
 
     def objective(self, state: Search) -> float:
         return state.fit.objective
@@ -104,17 +104,17 @@ class EdgeExchange:
     def optimality(self, state: Search) -> float:
         return max(state.gain, state.fit.estimate.gap / self._explained(state.fit))
 
-    def _plan(self, quick: bool) -> list[_Move]:
+    def _plan(self) -> list[_Move]:
         moves: list[_Move] = []
         size = min(self._n_edges // 2, len(self._S))
-        while size > 1 and not (quick and len(moves) == 2):
+        while size > 1 and not (self._quick and len(moves) == 2):
             moves.append(_Move(partial(_exchange_batch, size), size, len(moves)))
             size //= 3
         # Small problems can afford to try most absent edges one by one. In a large graph, one
         # edge is not worth two refits.
         affordable = max(1200 // (len(self._S) + self._n_edges), min(2, 200 // self._n_edges))
         n_absent = math.comb(len(self._S), 2) - self._n_edges
-        n_singles = min(affordable, 1 if quick else n_absent)
+        n_singles = min(affordable, 1 if self._quick else n_absent)
         return moves + [
             _Move(partial(_exchange_one, rank), 1, len(moves)) for rank in range(n_singles)
         ]
@@ -207,4 +207,4 @@ def _exchange_one(rank: int, fit: GraphFit) -> Indices:
         return fit.edges
     wider = fit.refit(np.r_[fit.edges, added], _ROUGH)
     removals = wider.cheapest_removals()
-    return wider.edges[wider.edges != removals[removals != added[0]][0]]
+    return np.setdiff1d(wider.edges, removals[removals != added[0]][:1], assume_unique=True)

@@ -94,7 +94,9 @@ def tabulate(
     table = np.array(scores)
     finite = np.isfinite(table).all(axis=1)
     spread = np.full(len(table), np.inf)
-    spread[finite] = table[finite].std(axis=1)
+    # A far outlier can give a score whose square overflows.
+    deviations = table[finite] - table[finite].mean(axis=1, keepdims=True)
+    spread[finite] = np.hypot.reduce(deviations, axis=1) / np.sqrt(table.shape[1])
     return {
         name: np.array(candidates),
         **{f"split{fold}_test_score": column.copy() for fold, column in enumerate(table.T)},

@@ -18,6 +18,7 @@ import numpy as np
 
 from mmlearn._common.typing import Floats, Indices
 from mmlearn._engine import Control, iterate, minimize
+from mmlearn._engine.progress import reporting_to
 from mmlearn.covariance._dual import DualAscent, Estimate
 from mmlearn.covariance._edges import neighbourhood_variances
 from mmlearn.covariance._hessian import DIRECT_LIMIT
@@ -25,6 +26,7 @@ from mmlearn.covariance._interior import UnboundedError
 from mmlearn.covariance._matrices import SparseSymmetric
 from mmlearn.covariance._newton import GraphNewton
 
+# A computed gap below this says little about the error of Θ.
 _GAP_ROUNDING = 1e-9
 
 EXACT = 1e-18
@@ -86,6 +88,7 @@ class GraphFit:
         return neighbourhood_variances(self.W, _box(len(self.S), self.edges))
 
 
+@reporting_to(())
 def fit_graph(S: Floats, edges: Indices, tol: float, near: GraphFit | None = None) -> GraphFit:
     """Fit to a gap of `tol`, by sweeps, or by Newton's method once they have proved slow.
 

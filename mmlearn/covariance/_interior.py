@@ -7,6 +7,7 @@ import numpy as np
 
 from mmlearn._common.typing import Floats
 from mmlearn._engine import Control, iterate
+from mmlearn._engine.progress import reporting_to
 from mmlearn.covariance._columns import ColumnSweeper
 from mmlearn.covariance._matrices import is_definite, rounding_margin
 
@@ -15,6 +16,7 @@ class UnboundedError(Exception):
     """The box holds no positive definite matrix. Estimators put this in their users' terms."""
 
 
+@reporting_to(())
 def find_interior(S: Floats, penalty: Floats, guess: Floats | None) -> Floats:
     """Return such a W, near `guess` if possible. That is positive definite; None stands for I."""
     W = np.eye(len(S)) if guess is None else guess.copy()

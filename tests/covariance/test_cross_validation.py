@@ -99,3 +99,10 @@ def test_groups_reach_the_splitter(cls, routing):
 def test_errors_name_the_cause(model, message):
     with pytest.raises(ValueError, match=message):
         model.fit(chain(20, 3))
+
+
+def test_a_far_outlier_in_a_fold_gives_finite_scores():
+    X = chain(30, 3)
+    X[0, 0] = 1e90
+    results = GraphicalLassoCV(alphas=[0.1]).fit(X).cv_results_
+    assert np.isfinite(results["std_test_score"]).all()

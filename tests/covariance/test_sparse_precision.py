@@ -148,3 +148,11 @@ def test_independent_variables_get_no_edges():
     model = SparsePrecision(3, covariance="precomputed").fit(np.diag([1.0, 2, 4, 8]))
     assert model.edges_.shape == (0, 2)
     assert_allclose(model.precision_, np.diag([1, 0.5, 0.25, 0.125]))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_progress_shows_the_search_and_not_its_refits(solver, capsys):
+    SparsePrecision(14, solver=solver, verbose=2).fit(make_data("mixed"))
+    lines = capsys.readouterr().out.splitlines()
+    assert lines
+    assert all("/1000," in line for line in lines)
