@@ -1,6 +1,5 @@
 """MatrixCompletion beside cmfrec and SoftImpute, and at ten million ratings."""
 
-import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -12,6 +11,7 @@ import inputs
 import numpy as np
 from harness import Row, benchmark, clock, race, time_to_accuracy
 from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
 
 from mmlearn import MatrixCompletion
 
@@ -92,70 +92,64 @@ def completion_speed() -> Iterator[Row]:
         yield _race_cmfrec(name, ratings, alpha)
 
 
-def _fit_ten_million(alpha: float | str) -> Row:
+def _fit_ten_million() -> Row:
     ratings = simulate_ratings(70_000, 10_000, 143, 20)
-    model = _fit(ratings, rank=20, alpha=alpha, n_jobs=2)
+    model = _fit(ratings, rank=20, n_jobs=2)
     status = Path("/proc/self/status").read_text()
     peak = int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
-    return {"alpha": alpha, "Ratings": f"{ratings.nnz:,}", "Iterations": model.n_iter_} | {
-        "Peak memory (GB)": peak
-    }
+    return {"Ratings": f"{ratings.nnz:,}", "Converged": model.converged_, "Peak (GB)": peak}
 
 
 @benchmark("completion-memory", "Matrix completion at ten million ratings")
 def completion_memory() -> Iterator[Row]:
-    """Simulated ratings of 10,000 items by 70,000 users, fitted at rank 20. The figure is the peak
-    resident memory of a new process, as Linux reports it, the input and the interpreter included.
+    """Simulated ratings of 10,000 items by 70,000 users, fitted at rank 20 with the penalty chosen
+    on held-out entries. The figure is the peak resident memory of a new process, as Linux reports
+    it, the input and the interpreter included.
     """
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
-        yield process.submit(_fit_ten_million, "auto").result()
+        yield process.submit(_fit_ten_million).result()
 
 
-def _soft_impute(X: np.ndarray, rank: int) -> np.ndarray:
+def _soft_impute(X: np.ndarray, rank: int, n_iter: int) -> np.ndarray:
     """Shrink by the singular value after the first `rank`, which leaves exactly that rank."""
     fitted = np.zeros(X.shape)
-    for _ in range(100):
+    for _ in range(n_iter):
         U, values, V = np.linalg.svd(np.where(np.isnan(X), fitted, X), full_matrices=False)
-        fitted, before = U[:, :rank] * (values[:rank] - values[rank]) @ V[:rank], fitted
-        if np.linalg.norm(fitted - before) < 1e-2 * np.linalg.norm(fitted):
-            break
+        fitted = U[:, :rank] * (values[:rank] - values[rank]) @ V[:rank]
     return fitted
+
+
+def _fit_each_method(X: np.ndarray, rank: int, n_iter: int) -> Iterator[tuple[str, np.ndarray]]:
+    yield "SoftImpute", _soft_impute(X, rank, n_iter)
+    for solver, alpha in [("proximal_distance", 0), ("auto", 0), ("auto", "auto")]:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            model = _fit(X, rank=rank, alpha=alpha, fit_bias=False, solver=solver, max_iter=n_iter)
+        yield f"{solver}, alpha={alpha}", model.predict(X)
 
 
 @benchmark("completion-table6", "Lange and Keys, Table 6")
 def table_6() -> Iterator[Row]:
-    """The first two shapes of the table. The paper does not say how it simulated its matrices, so
-    its losses cannot be matched; here they are products of standard normal factors, plus standard
-    normal noise. The loss is half the squared error on the observed entries. As in the paper, the
-    rank constraint fits them far better than SoftImpute's shrinkage to the same rank; the paper's
-    ratios of losses are 0.251 and 0.253. The error on the missing entries, relative to their size,
-    shows that a low loss is not a good prediction: the first shape has fewer entries than
-    parameters. All methods stop at a relative step of 0.01.
+    """The first two rows of the table, with at most 100 iterations of each method. The paper does
+    not say how it simulated its matrices, so its losses cannot be matched; here they are products
+    of standard normal factors, plus standard normal noise. The loss is half the squared error on
+    the observed entries. As in the paper, whose ratios are 0.251 and 0.253, the rank constraint
+    fits them better than SoftImpute's shrinkage to the same rank. The error on the missing entries,
+    relative to their size, shows that a low loss is not a good prediction. The first row has fewer
+    entries than parameters, and no method predicts it.
     """
     rng = np.random.default_rng(0)
-    paper = {"alpha": 0, "fit_bias": False}
     for n, p, share, rank in [(200, 250, 0.05, 20), (800, 1000, 0.2, 80)]:
         truth = rng.normal(size=(n, rank)) @ rng.normal(size=(rank, p))
         missing = rng.random((n, p)) > share
         X = np.where(missing, np.nan, truth + rng.normal(size=(n, p)))
-        methods = {
-            "SoftImpute": None,
-            "proximal distance": paper | {"solver": "proximal_distance"},
-            "auto, alpha=0": paper,
-            'auto, alpha="auto"': {"fit_bias": False},
-        }
-        for method, options in methods.items():
-            began = time.perf_counter()
-            if options is None:
-                fitted = _soft_impute(X, rank)
-            else:
-                fitted = _fit(X, rank=rank, tol=1e-2, **options).predict(X)
-            seconds = time.perf_counter() - began
+        losses = {}
+        for method, fitted in _fit_each_method(X, rank, n_iter=100):
+            losses[method] = float(np.nansum((X - fitted) ** 2) / 2)
             error = np.linalg.norm((fitted - truth)[missing]) / np.linalg.norm(truth[missing])
             yield {
-                "Shape": f"{n} x {p}, {share:.0%} seen, rank {rank}",
+                "Matrix": f"{n} x {p}, {share:.0%} seen, rank {rank}",
                 "Method": method,
-                "Loss": float(np.nansum((X - fitted) ** 2) / 2),
+                "Loss": losses[method],
+                "Over SoftImpute's": losses[method] / losses["SoftImpute"],
                 "Error": float(error),
-                "Time (s)": seconds,
             }

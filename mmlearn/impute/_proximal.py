@@ -7,7 +7,7 @@ A full matrix X fits the observed entries of Y, and is drawn towards a matrix P 
 With w = ρ / √(‖X − P‖² + ε), and Z equal to Y where that is observed and to X elsewhere, a step
 sets X = (Z + w P) / (1 + w), and then projects X to get P. Eliminating X leaves w / (1 + w) times
 the loss of P, so with c = w / (1 + w) a fixed point solves the original problem at any finite w.
-A larger w would only shorten the steps, and so the schedules of ρ and ε end early.
+P moves by about w / (1 + w)² times the gradient, so the schedules of ρ and ε end near w = 1.
 
 The paper has neither penalty nor biases. The penalty shrinks the projection's singular values.
 """
@@ -27,13 +27,13 @@ from mmlearn.impute._passes import Completion
 from mmlearn.optimize import LowRank
 
 # In units of the norm of the observed entries, and of its square.
-_RHO = Schedule(0.01, 1.2, 0.1)
-_EPSILON = Schedule(10.0, 1 / 1.2, 1.0)
+_RHO = Schedule(0.5, 1.2, 1.0)
+_EPSILON = Schedule(2.0, 1 / 1.2, 1.0)
 
 
 @dataclass(frozen=True)
 class Anchored:
-    """X, the model that it is drawn to and its values P, the constants, and P's last move."""
+    """X, the model that it is drawn to and its values P, constants, and the gradient's norm."""
 
     x: Floats
     model: Model
@@ -41,7 +41,7 @@ class Anchored:
     rho: float = _RHO.start
     epsilon: float = _EPSILON.start
     share: float = 1.0
-    movement: float = math.inf
+    gradient: float = math.inf
 
 
 class ProximalCompletion:
@@ -67,8 +67,8 @@ class ProximalCompletion:
         x = (completed + weight * state.anchor) / (1 + weight)
         model = self._project(x, state.model, state.share / weight)
         anchor = _expand(model)
-        movement = (1 + weight) * float(np.linalg.norm(anchor - state.anchor))
-        return replace(state, x=x, model=model, anchor=anchor, movement=movement)
+        gradient = float(np.linalg.norm(anchor - state.anchor)) * (1 + weight) ** 2 / weight
+        return replace(state, x=x, model=model, anchor=anchor, gradient=gradient)
 
     def objective(self, state: Anchored) -> float:
         residuals = self._data.entries.data - state.x[self._observed]
@@ -78,7 +78,7 @@ class ProximalCompletion:
     def optimality(self, state: Anchored) -> float:
         residuals = self._data.entries.data - state.anchor[self._observed]
         objective = residuals @ residuals / 2 + self._penalty(state.model)
-        return relative_step(state.movement**2, objective, self._data)
+        return relative_step(state.gradient**2, objective, self._data)
 
     def _smoothed_distance(self, state: Anchored) -> float:
         return math.sqrt(np.sum((state.x - state.anchor) ** 2) + state.epsilon * self._norm**2)

@@ -49,9 +49,10 @@ def _embed(distances: Floats, masses: Floats, n_components: int) -> Floats:
     gram -= (gram @ shares)[:, None]
     gram -= shares @ gram
     gram *= roots / -2
-    count = min(n_components, n)
-    values, vectors = _top_eigenpairs(gram, roots, count)
     points = np.zeros((n, n_components))
+    if not gram.any():
+        return points
+    values, vectors = _top_eigenpairs(gram, roots, min(n_components, n))
     kept = np.flatnonzero(values > _NULL * max(values[0], 0))
     # The product, unlike a division by the roots, is accurate for points of tiny mass.
     points[:, kept] = gram @ vectors[:, kept] / np.sqrt(values[kept])
@@ -61,7 +62,7 @@ def _embed(distances: Floats, masses: Floats, n_components: int) -> Floats:
 def _top_eigenpairs(gram: Floats, roots: Floats, count: int) -> tuple[Floats, Floats]:
     """Of the symmetric matrix diag(roots) · gram, largest first."""
     n = len(gram)
-    if n <= max(_DENSE_UP_TO, 10 * count) or not gram.any():
+    if n <= max(_DENSE_UP_TO, 10 * count):
         values, vectors = eigh(roots[:, None] * gram, driver="evd")
         return values[::-1][:count], vectors[:, ::-1][:, :count]
     operator = LinearOperator((n, n), lambda v: roots * (gram @ v), dtype=np.float64)

@@ -17,6 +17,7 @@ from mmlearn.manifold._placement import place
 from mmlearn.manifold._stress import Stress
 
 _PLACEMENT_TOL = 1e-9
+_LARGEST_STRESS = 1e300
 _TIE = 1e-6
 _SPARE_DIMENSIONS = 6
 
@@ -40,6 +41,12 @@ def embed(pairs: Dissimilarities, search: Search, random: np.random.RandomState)
     _check_connected(pairs)
     pairs, weight_unit = _normalise_weights(pairs)
     total, length = _size(pairs)
+    unit = length**2 * weight_unit
+    if not 0 < unit * total < _LARGEST_STRESS:
+        raise ValueError(
+            "The weights times the squared dissimilarities leave the range of float64. "
+            "Rescale sample_weight, weights or X."
+        )
     np.divide(pairs.targets, length, out=pairs.targets)
 
     starts = _choose_starts(pairs, search, length, random)
@@ -50,7 +57,6 @@ def embed(pairs: Dissimilarities, search: Search, random: np.random.RandomState)
     best = next(run for run in runs if run.objective <= good_enough)
 
     points = best.state - np.average(best.state, axis=0, weights=pairs.masses)
-    unit = length**2 * weight_unit
     return replace(
         best, state=points * length, objective=best.objective * unit, history=best.history * unit
     )

@@ -208,6 +208,7 @@ def test_the_input_is_left_alone():
         (np.ones((2, 2)), {"weights": np.full((2, 2), np.nan)}, r"weights\[0, 1\] is nan"),
         (np.ones((2, 2)), {"weights": [[0, 1], [2, 0]]}, "weights must be symmetric"),
         (np.ones((2, 2)), {"weights": np.ones((3, 3))}, "weights has shape"),
+        (np.ones((2, 2)), {"sample_weight": [1e200, 1e200]}, "Rescale sample_weight"),
         (np.ones((2, 2)), {"init": np.ones((2, 3))}, "init has shape"),
     ],
 )
