@@ -7,7 +7,9 @@ large offsets out of the sums and keeps sparse columns sparse.
 The parameters θ are the coefficients of the remaining columns, followed by the intercept.
 """
 
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -18,23 +20,23 @@ from mmlearn._engine import BlockPool, split_evenly
 # Weighted sums of squares must stay within float64.
 _LARGEST_SUM = 1e280
 _LEAST_RANGE = 1e-140
-_TILE = 2**19
+_SMALLEST_TILE, _LARGEST_TILE = 2**16, 2**20
 # Beyond this many blocks, neighbours pool their changes to the scores, which bounds the memory.
 _MOST_GROUPS = 32
 
 
 @dataclass(frozen=True)
 class Block:
-    """Some columns, dense in C order or CSR, with their weighted means and deviations.
+    """Some columns, dense in C order or CSR, with their weighted moments and their ranges.
 
-    `columns` is their place in θ, and `row_sizes` has the squared norms of the standardised rows.
+    `columns` is their place in θ.
     """
 
     matrix: Matrix
     columns: slice
     means: Floats
     scales: Floats
-    row_sizes: Floats
+    ranges: Floats
 
 
 class Design:
@@ -63,6 +65,16 @@ class Design:
 
         return sum(pool.map(partial_scores, self.groups)) + theta[-1]
 
+    def subset(self, columns: Indices) -> Self:
+        """Return the design of some of the columns, which are in order, as one block."""
+        part, matrix = copy(self), gather(self.blocks, columns)
+        part.features = self.features[columns]
+        part.means, part.scales = self.means[columns], self.scales[columns]
+        ranges = np.concatenate([block.ranges for block in self.blocks])[columns]
+        part.blocks = [Block(matrix, slice(0, len(columns)), part.means, part.scales, ranges)]
+        part.groups = [slice(0, 1)]
+        return part
+
     def to_theta(self, coef: Floats, intercept: float) -> Floats:
         """Express a model of the caller's X in the solvers' terms."""
         return np.append(coef[self.features], intercept + coef @ self.shifts)
@@ -81,11 +93,11 @@ class Design:
         elif shifts.any():
             matrix -= shifts
         shares = self.weights / self.weights.sum()
-        means = shares @ matrix
+        means = column_sums(matrix, shares)
         variances = column_squares(matrix, shares) - means**2
         # Very uneven weights can lose a variance to cancellation.
         scales = np.sqrt(np.maximum(variances, (1e-8 * ranges[features]) ** 2))
-        return Block(matrix, columns, means, scales, row_squares(matrix, scales**-2))
+        return Block(matrix, columns, means, scales, ranges[features])
 
 
 def gather(blocks: list[Block], columns: Indices) -> Matrix:
@@ -111,7 +123,14 @@ def _take_columns(X: Matrix, columns: Indices) -> Matrix:
 
 def tiles(length: int, breadth: int) -> list[slice]:
     """Cut `length` lines of `breadth` numbers into runs that are small enough to copy."""
-    return split_evenly(length, 1 + length * breadth // _TILE)
+    # BLAS needs tiles to be about square, at least.
+    size = min(max(breadth**2, _SMALLEST_TILE), _LARGEST_TILE)
+    return split_evenly(length, 1 + length * breadth // size)
+
+
+def column_sums(matrix: Matrix, row_weights: Floats) -> Floats:
+    # Unlike `@`, `dot` releases the GIL even when its result is short.
+    return row_weights @ matrix if sparse.issparse(matrix) else np.dot(row_weights, matrix)
 
 
 def column_squares(matrix: Matrix, row_weights: Floats) -> Floats:

@@ -3,34 +3,25 @@
     (Aᵀ D A + Λ) x = r.
 
 A free intercept is eliminated by centring A on its D-weighted means. The system is factorised
-on the shorter side of A if that is cheap, and otherwise solved by conjugate gradients. Solutions
-serve only as search directions, so large systems are built from a sample of the rows.
+on the shorter side of A if that is cheap, and otherwise solved by conjugate gradients.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dtrsv
 
 from mmlearn._common.typing import Floats, Indices, Matrix
-from mmlearn._pmm.design import column_squares, tiles
+from mmlearn._pmm.design import column_squares, column_sums, tiles
 
 # This share of the diagonal outweighs the rounding errors in a singular Aᵀ D A.
 _DAMPING = 1e-10
 # In multiplications: a Gram matrix that takes about as long as the rest of an iteration.
 _CHEAP_GRAM = 3e7
-# A sample of rows need be no larger than this, and may always skip rows far below the mean.
-_ROWS_PER_COLUMN, _LEAST_ROWS = 6, 2000
-_NEGLIGIBLE = 0.1
 _SMALL_SIDE, _LARGEST_SIDE = 400, 3000
 _CG_STEPS, _CG_REDUCTION = 200, 0.03
-
-
-def is_costly(matrix: Matrix) -> bool:
-    """Tell whether a block is large enough for an approximate Hessian to pay."""
-    n_rows, n_columns = matrix.shape
-    return bool(n_rows * n_columns * min(n_rows, n_columns) > _CHEAP_GRAM)
 
 
 class Hessian(ABC):
@@ -38,6 +29,7 @@ class Hessian(ABC):
 
     means: Floats
     total: float
+    is_worth_keeping = False
     _damping: Floats
 
     @abstractmethod
@@ -48,42 +40,32 @@ class Hessian(ABC):
         """Solve the system for Λ = `diagonal`. An infinite entry holds its unknown at zero."""
 
 
-def make_hessian(
-    matrix: Matrix, curvatures: Floats, row_sizes: Floats, *, intercept: bool = True
-) -> Hessian:
+def hessian_form(matrix: Matrix) -> Callable[[Matrix, Floats, bool], Hessian]:
     """Choose the cheapest form of Hessian that needs no more memory than the block itself."""
-    rows = np.arange(len(curvatures))
-    if is_costly(matrix) and curvatures.any():
-        rows, curvatures = _thin(curvatures, row_sizes, matrix.shape[1])
-    n_rows, n_columns = len(rows), matrix.shape[1]
-    side, stored = min(n_rows, n_columns), matrix.size
+    (n_rows, n_columns), side, stored = matrix.shape, min(matrix.shape), matrix.size
     fits = side <= _SMALL_SIDE or (side <= _LARGEST_SIDE and 3 * side**2 <= stored)
     # BLAS multiplies tiles about twenty times as fast as conjugate gradients go through A.
     pays = n_rows * n_columns * side <= max(_CHEAP_GRAM, 20 * _CG_STEPS * stored)
-    form = _Implicit if not (fits and pays) else _Gram if n_columns <= n_rows else _Woodbury
-    return form(matrix, rows, curvatures, intercept)
+    if not (fits and pays):
+        return _Implicit
+    return Gram if n_columns <= n_rows else _Woodbury
 
 
-def _thin(curvatures: Floats, row_sizes: Floats, n_columns: int) -> tuple[Indices, Floats]:
-    """Keep the rows that add much to the trace, and let a regular sample stand for the others."""
-    shares = curvatures / curvatures.max() * (row_sizes + 1)
-    budget = min(max(_ROWS_PER_COLUMN * n_columns, _LEAST_ROWS), len(shares) / _NEGLIGIBLE)
-    chances = np.minimum(budget * shares / shares.sum(), 1.0)
-    rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
-    return rows, curvatures[rows] / chances[rows]
+class Gram(Hessian):
+    """For tall blocks: the matrix itself, from all rows or from those listed."""
 
-
-class _Gram(Hessian):
-    """For tall blocks: the matrix itself."""
-
-    def __init__(self, matrix: Matrix, rows: Indices, curvatures: Floats, intercept: bool) -> None:
+    def __init__(
+        self, matrix: Matrix, curvatures: Floats, intercept: bool, rows: Indices | None = None
+    ) -> None:
+        rows = np.arange(len(curvatures)) if rows is None else rows
         n_columns = matrix.shape[1]
+        self.is_worth_keeping = matrix.shape[0] * n_columns**2 > _CHEAP_GRAM
         self._gram, sums = np.zeros((n_columns, n_columns)), np.zeros(n_columns)
         roots = np.sqrt(curvatures)
         for run in tiles(len(rows), n_columns):
             tile = _dense(matrix[rows[run]])
             tile *= roots[run, None]
-            sums += roots[run] @ tile
+            sums += column_sums(tile, roots[run])
             self._gram += tile.T @ tile
         self._damping = _DAMPING * self._gram.diagonal()
         self.total = _positive_sum(curvatures)
@@ -104,8 +86,8 @@ class _Gram(Hessian):
 class _Implicit(Hessian):
     """For blocks that are large both ways: products with A, and conjugate gradients."""
 
-    def __init__(self, matrix: Matrix, rows: Indices, curvatures: Floats, intercept: bool) -> None:
-        self._matrix = matrix if len(rows) == matrix.shape[0] else matrix[rows]
+    def __init__(self, matrix: Matrix, curvatures: Floats, intercept: bool) -> None:
+        self._matrix = matrix
         self._transpose = self._matrix.T
         self._curvatures = curvatures
         squares, sums = column_squares(self._matrix, curvatures), self._transpose @ curvatures

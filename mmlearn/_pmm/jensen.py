@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmlearn._common.typing import Floats
-from mmlearn._pmm.design import Block, tiles
-from mmlearn._pmm.hessian import make_hessian
+from mmlearn._pmm.design import Block, column_sums, tiles
+from mmlearn._pmm.newton import newton_step, smooth_minimizer
 from mmlearn._pmm.reweighted import l1_newton_move
 from mmlearn._pmm.risk import Descent, Iterate, Risk, convexified
 from mmlearn._pmm.search import Move, Trial, backtrack
@@ -110,18 +110,15 @@ class BlockSurrogate:
     def _newton_move(self, point: Trial) -> tuple[Move, float]:
         block, intercept = self.block, self.block is self.risk.design.blocks[-1]
         gradient = np.append(
-            point.rows.slope @ block.matrix + point.penalties.slope,
+            column_sums(block.matrix, point.rows.slope) + point.penalties.slope,
             intercept * point.rows.slope.sum(),
         )
         if isinstance(self.penalties, WeightedAbs):
             w, l1_weights = self.w + point.theta[:-1], self.penalties.weights
             return l1_newton_move([block], w, l1_weights, gradient, point.rows, intercept=intercept)
-        hessian = make_hessian(
-            block.matrix, convexified(point.rows), block.row_sizes, intercept=intercept
-        )
         # The convexified penalty is flat at its trough, where the loss may be flat too.
-        stiffness = self.risk.penalty.majorizing_curvature(self.w)
-        diagonal = np.maximum(point.penalties.curvature, _LEAST_STIFFNESS * stiffness)
-        change = hessian.solve(hessian.means * gradient[-1] - gradient[:-1], diagonal)
-        theta = np.append(change, -gradient[-1] / hessian.total - hessian.means @ change)
-        return Move(theta, block.matrix @ change + theta[-1]), float(gradient @ theta)
+        least = _LEAST_STIFFNESS * self.risk.penalty.majorizing_curvature(self.w)
+        minimize = smooth_minimizer(np.maximum(point.penalties.curvature, least))
+        curvatures = convexified(point.rows)
+        step = newton_step(block.matrix, curvatures, gradient, minimize, intercept=intercept)
+        return step.with_intercept(gradient[-1])

@@ -8,21 +8,22 @@ orthant. Newton's step on the free coefficients is projected onto the orthant; t
 its faces are held at zero, and the rest are solved for again.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from mmlearn._common.typing import Floats, Indices
-from mmlearn._pmm.design import Block, gather, row_squares
-from mmlearn._pmm.hessian import Hessian, make_hessian
+from mmlearn._pmm.design import Block, gather
+from mmlearn._pmm.hessian import Hessian
+from mmlearn._pmm.newton import newton_step
 from mmlearn._pmm.risk import Descent, Iterate, convexified, least_subgradient
 from mmlearn._pmm.search import Move, backtrack
 from mmlearn._pmm.terms import KinkedPenalty, Taylor
 
 _LEAST_NEWCOMERS = 10
 _MAX_FACES = 30
-# A share of the penalty's own stiffness, which keeps steps finite where the loss is flat.
-_DAMPING = 1e-6
+_PROJECTED_POINTS = 4
+# A step may change a coefficient by about this share of itself, and then a score by this much.
+_SHARE_REACH, _SCORE_REACH = 0.5, 10.0
+_LEAST_PULL = 1e-6
 
 
 class ReweightedDescent(Descent[KinkedPenalty]):
@@ -48,16 +49,20 @@ def l1_newton_move(
     """
     means = np.concatenate([block.means for block in blocks])
     scales = np.concatenate([block.scales for block in blocks])
+    ranges = np.concatenate([block.ranges for block in blocks])
     columns = _working_set(w, gradient[:-1] - means * gradient[-1], l1_weights, scales)
-    matrix = gather(blocks, columns)
-    row_sizes = row_squares(matrix, scales[columns] ** -2)
-    hessian = make_hessian(matrix, convexified(rows), row_sizes, intercept=intercept)
-    centred = gradient[columns] - hessian.means * gradient[-1]
-    model = _OrthantModel(hessian, centred, w[columns], l1_weights[columns], scales[columns])
-    change, slope = model.descend()
-    theta, offset = np.zeros_like(gradient), -gradient[-1] / hessian.total
-    theta[columns], theta[-1] = change, offset - hessian.means @ change
-    return Move(theta, matrix @ change + theta[-1]), slope + offset * gradient[-1]
+
+    def minimize(hessian: Hessian, slopes: Floats) -> tuple[Floats, float]:
+        return _OrthantModel(
+            hessian, slopes, w[columns], l1_weights[columns], ranges[columns]
+        ).descend()
+
+    entries, matrix = np.append(columns, -1), gather(blocks, columns)
+    step = newton_step(matrix, convexified(rows), gradient[entries], minimize, intercept=intercept)
+    move, slope = step.with_intercept(gradient[-1])
+    theta = np.zeros_like(gradient)
+    theta[entries] = move.theta
+    return Move(theta, move.scores), slope
 
 
 def _working_set(w: Floats, gradient: Floats, l1_weights: Floats, scales: Floats) -> Indices:
@@ -70,41 +75,45 @@ def _working_set(w: Floats, gradient: Floats, l1_weights: Floats, scales: Floats
     return np.flatnonzero(chosen)
 
 
-@dataclass(frozen=True)
 class _OrthantModel:
-    """gradientᵀd + dᵀ hessian d / 2 + Σ l1_weights |w + d|, on a working set."""
+    """gradientᵀd + dᵀ (hessian + damping) d / 2 + Σ l1_weights |w + d|, where no sign flips."""
 
-    hessian: Hessian
-    gradient: Floats
-    w: Floats
-    l1_weights: Floats
-    scales: Floats
+    def __init__(
+        self, hessian: Hessian, gradient: Floats, w: Floats, l1_weights: Floats, ranges: Floats
+    ) -> None:
+        self._hessian, self._w = hessian, w
+        self._slopes = least_subgradient(gradient, w, l1_weights)
+        self._signs = np.where(w == 0, -np.sign(self._slopes), np.sign(w))
+        # Where the loss is flat, damping keeps a step within reach. It fades as the slopes do.
+        reach = _SHARE_REACH * np.abs(w) + _SCORE_REACH / ranges
+        self._damping = (np.abs(self._slopes) + _LEAST_PULL * l1_weights) / reach
 
     def descend(self) -> tuple[Floats, float]:
-        """Return a step d that lowers the model and flips no sign, and the slope along it."""
-        slopes = least_subgradient(self.gradient, self.w, self.l1_weights)
-        signs = np.where(self.w == 0, -np.sign(slopes), np.sign(self.w))
-        damping = _DAMPING * self.l1_weights / (np.abs(self.w) + 1 / self.scales)
-        position, residual, free = self.w, slopes, signs != 0
+        """Return a step d that lowers the model, and the slope along it."""
+        position, residual, free = self._w, self._slopes, self._signs != 0
         for _ in range(_MAX_FACES):
-            newton = self.hessian.solve(-residual, np.where(free, damping, np.inf))
-            if not (signs * (position + newton) < 0).any():
+            newton = self._hessian.solve(-residual, np.where(free, self._damping, np.inf))
+            if not (self._signs * (position + newton) < 0).any():
                 position = position + newton
                 break
-            position = self._project(position, newton, signs, residual)
-            free &= (position != 0) | (signs * newton > 0)
-            residual = slopes + self.hessian.multiply(position - self.w)
-        return position - self.w, float(slopes @ (position - self.w))
+            position = self._project(position, newton, residual)
+            free &= (position != 0) | (self._signs * newton > 0)
+            residual = self._slopes + self._multiply(position - self._w)
+        return position - self._w, float(self._slopes @ (position - self._w))
 
-    def _project(self, position: Floats, newton: Floats, signs: Floats, residual: Floats) -> Floats:
-        """Follow the projected step as far as lowers the model: to the first face, at least."""
-        reach = np.full_like(position, np.inf)
-        np.divide(-position, newton, out=reach, where=signs * newton < 0)
-        first = reach.min()
-        lengths = np.geomspace(1, first, 4)[:-1] if first > 0 else ()
-        for length in lengths:
-            target = np.where(reach <= length, 0.0, position + length * newton)
+    def _project(self, position: Floats, newton: Floats, residual: Floats) -> Floats:
+        """Return the lowest of a few points on the projected step, from its first face on."""
+        crossings = np.full_like(position, np.inf)
+        np.divide(-position, newton, out=crossings, where=self._signs * newton < 0)
+        first = crossings.min()
+
+        def rise(target: Floats) -> float:
             change = target - position
-            if change @ (residual + self.hessian.multiply(change) / 2) < 0:
-                return target
-        return np.where(reach <= first, 0.0, position + first * newton)
+            return float(change @ (residual + self._multiply(change) / 2))
+
+        lengths = np.geomspace(1, first, _PROJECTED_POINTS) if first > 0 else [0.0]
+        targets = (np.where(crossings <= each, 0.0, position + each * newton) for each in lengths)
+        return min(targets, key=rise)
+
+    def _multiply(self, change: Floats) -> Floats:
+        return self._hessian.multiply(change) + self._damping * change

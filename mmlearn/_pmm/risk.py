@@ -10,7 +10,7 @@ import numpy as np
 
 from mmlearn._common.typing import Floats
 from mmlearn._engine import BlockPool
-from mmlearn._pmm.design import Design
+from mmlearn._pmm.design import Design, column_sums
 from mmlearn._pmm.search import Trial
 from mmlearn._pmm.terms import KinkedPenalty, Penalty, Taylor, Term
 
@@ -51,7 +51,7 @@ class Risk(Generic[Penalty]):
 
     def accept(self, trial: Trial) -> Iterate:
         slopes = trial.rows.slope
-        parts = self.pool.map(lambda block: slopes @ block.matrix, self.design.blocks)
+        parts = self.pool.map(lambda block: column_sums(block.matrix, slopes), self.design.blocks)
         gradient = np.append(np.concatenate(parts) + trial.penalties.slope, slopes.sum())
         return Iterate(
             trial.theta, trial.scores, trial.rows, trial.penalties, trial.value, gradient

@@ -13,6 +13,7 @@ from mmlearn._pmm.design import Design
 from mmlearn._pmm.jensen import JensenDescent
 from mmlearn._pmm.reweighted import ReweightedDescent
 from mmlearn._pmm.risk import Iterate, Risk
+from mmlearn._pmm.search import Trial
 from mmlearn._pmm.subspace import SubspaceDescent
 from mmlearn._pmm.terms import KinkedPenalty, SmoothPenalty, Term
 
@@ -74,21 +75,22 @@ class Solver:
         return Result(**vars(result) | {"state": result.state.theta})
 
 
-def approach(risk: Risk, theta: Floats, max_iter: int) -> Iterate:
-    """Take default steps from θ, in search of a start, for as long as they gain much."""
+def approach(risk: Risk, start: Trial, max_iter: int) -> Iterate:
+    """Take default steps, in search of a good start, for as long as they gain much."""
 
     def relative_gain(previous: Point[Iterate] | None, current: Point[Iterate]) -> float:
         return 1 - current.state.value / previous.state.value if previous else math.inf
 
     control = Control(_SMALL_GAIN, max_iter)
-    return iterate(_default_map(risk), risk.start(theta), control, relative_gain).state
+    point = risk.accept(risk.evaluate(start.theta, start.scores))
+    return iterate(_default_map(risk), point, control, relative_gain).state
 
 
-def null_model(risk: Risk) -> Floats:
+def null_model(risk: Risk) -> Trial:
     """Return zero coefficients, and the log odds of the classes as the intercept."""
     theta, weights = np.zeros(len(risk.design.scales) + 1), risk.design.weights
     theta[-1] = math.log(weights[risk.signs > 0].sum()) - math.log(weights[risk.signs < 0].sum())
-    return theta
+    return risk.evaluate(theta, np.full_like(weights, theta[-1]))
 
 
 def _default_map(risk: Risk) -> Problem[Iterate]:

@@ -19,39 +19,54 @@ from mmlearn._pmm.terms import LogAbs, LogSquare, WeightedAbs
 
 _PATH_RATIO = 0.4
 _PATH_LENGTH = 16
-# The path ends after this many models in a row that are worse than the best.
-_PATIENCE = 3
+# The path ends after this many models in a row that are not clearly better than the best.
+_PATIENCE, _CLEAR_GAIN = 3, 0.003
+# It ends at once on a model that is worse by the cost of this many features.
+_HOPELESS_FEATURES = 30
 _LASSO_STEPS, _RELAXING_STEPS, _RIVAL_STEPS = 3, 10, 2
 
 
 def log_penalty_start(risk: Risk[LogAbs] | Risk[LogSquare]) -> Floats:
     """Return the more promising of the best sparse model and, for the smooth penalty, zero."""
     if isinstance(risk.penalty, LogAbs):
-        return _best_on_path(risk, risk.penalty)
+        return _best_on_path(risk, risk.penalty).theta
     # This bounds the smooth penalty above, and closely so for large coefficients.
     kinked = LogAbs(2 * risk.penalty.alpha, math.sqrt(risk.penalty.eps))
     # Many features can do well together without any of them leaving the penalty's well.
     rivals = _best_on_path(risk, kinked), null_model(risk)
-    points = (approach(risk, theta, _RIVAL_STEPS) for theta in rivals)
+    points = (approach(risk, rival, _RIVAL_STEPS) for rival in rivals)
     return min(points, key=lambda point: point.value).theta
 
 
-def _best_on_path(risk: Risk, kinked: LogAbs) -> Floats:
-    lasso = risk.start(null_model(risk))
+def _best_on_path(risk: Risk, kinked: LogAbs) -> Trial:
+    lasso = risk.accept(null_model(risk))
     best: Trial = lasso
     scales = risk.design.scales
     strength = np.max(np.abs(lasso.gradient[:-1]) / scales, initial=0.0)
-    setbacks = 0
+    setbacks, hopeless = 0, kinked.expand(np.ones(_HOPELESS_FEATURES)).value.sum()
     for _ in range(_PATH_LENGTH):
         strength *= _PATH_RATIO
         convex = replace(risk, penalty=WeightedAbs(strength * scales))
-        lasso = approach(convex, lasso.theta, _LASSO_STEPS)
-        relaxed = approach(replace(risk, penalty=kinked), lasso.theta, _RELAXING_STEPS)
+        lasso = approach(convex, lasso, _LASSO_STEPS)
+        relaxed = _relax(replace(risk, penalty=kinked), lasso)
         candidate = risk.evaluate(relaxed.theta, relaxed.scores)
-        if candidate.value < best.value:
-            best, setbacks = candidate, 0
+        if candidate.value < (1 - _CLEAR_GAIN) * best.value:
+            setbacks = 0
         elif relaxed.theta[:-1].any():
             setbacks += 1
-        if setbacks == _PATIENCE:
+        best = min(best, candidate, key=lambda point: point.value)
+        if setbacks == _PATIENCE or candidate.value > best.value + hopeless:
             break
-    return best.theta
+    return best
+
+
+def _relax(risk: Risk, lasso: Trial) -> Trial:
+    """Move a lasso's model towards a minimum of the risk, on a copy of its columns if few."""
+    support = np.flatnonzero(lasso.theta[:-1])
+    if 2 * len(support) > len(lasso.theta):
+        return approach(risk, lasso, _RELAXING_STEPS)
+    entries, theta = np.append(support, -1), np.zeros_like(lasso.theta)
+    narrow = replace(risk, design=risk.design.subset(support))
+    relaxed = approach(narrow, narrow.evaluate(lasso.theta[entries], lasso.scores), _RELAXING_STEPS)
+    theta[entries] = relaxed.theta
+    return risk.evaluate(theta, relaxed.scores)
