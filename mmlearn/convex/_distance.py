@@ -29,7 +29,7 @@ def solve_by_distance(sample: Sample, pool: BlockPool, control: Control) -> Resu
     start = np.column_stack([sample.targets, np.zeros_like(sample.points)])
     # The engine averages over the sets, where the paper sums.
     mu = Schedule(problem.n_sets, 2.0, 1e12 * problem.n_sets, shift=problem.n_sets)
-    result = distance_majorization(problem, start, control, mu=mu, switch_tol=1e-8, secants=5)
+    result = distance_majorization(problem, start, control, mu=mu, switch_tol=1e-8, secants=20)
     gap, best = problem.tighten_bounds(result.state), problem.best
     best = replace(best, slopes=shortest_slopes(problem.neighbors, best.values, best.slopes))
     return replace(result, state=best, objective=best.objective, optimality=gap)  # type: ignore[arg-type,return-value]

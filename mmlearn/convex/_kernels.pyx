@@ -195,14 +195,17 @@ cdef class Planes:
     cdef Py_ssize_t append_worst(
         self, Py_ssize_t i, const double* slope, double slack, Py_ssize_t most
     ) noexcept nogil:
-        """Append up to `most` of the points that plane i passes above by most; count them."""
+        """Append up to `most` points that plane i passes further above than any member.
+
+        Return their number.
+        """
         cdef double bar = self.scan(i, slope) + slack
         cdef Py_ssize_t e, j, found = 0
         cdef Py_ssize_t* worst = &self.members[self.size]
         cdef double* heights = &self.heights[0]
         for e in range(self.size):
             if self.members[e] < self.n:
-                heights[self.members[e]] = -INFINITY
+                bar = max(bar, heights[self.members[e]])
         for j in range(self.n):
             if heights[j] > bar:
                 found = min(found + 1, most)

@@ -18,15 +18,15 @@ from mmlearn._common.typing import Floats, Indices, Mask
 from mmlearn._engine import BlockPool, Control, Result, minimize
 from mmlearn.convex._bounds import feasible_fit, lower_bound, shortest_slopes
 from mmlearn.convex._kernels import Planes
-from mmlearn.convex._newton import NEVER_FACTORIZE, ShiftedPenalty, Trial
+from mmlearn.convex._newton import MAX_FACTORIZED, ShiftedPenalty, Trial
 from mmlearn.convex._sample import Fit, Sample
 from mmlearn.convex._working_set import WorkingSet
 
-_NEWTON = Control(tol=0.1, max_iter=8)
+_NEWTON = Control(tol=0.5, max_iter=15)
 _GROWTH, _MAX_PENALTY = 3.0, 1e8
-_FIRST_PROXIMITY, _DECAY, _MIN_PROXIMITY = 1e-2, 0.3, 1e-12
+_FIRST_PROXIMITY, _DECAY, _MIN_PROXIMITY = 1e-2, 0.3, 1e-15
 # A scan adds constraints to a plane in batches, and refits its slope between them.
-_BATCH, _N_BATCHES = 2, 8
+_BATCH, _N_BATCHES = 4, 6
 _VIOLATION = 1e-12
 
 
@@ -68,12 +68,12 @@ def solve_by_multipliers(sample: Sample, pool: BlockPool, control: Control) -> R
 def estimate_memory(n: int, d: int) -> int:
     """Return the bytes needed for n points in d dimensions, with a typical working set."""
     constraints = n * (_count_spares(d) + 2 * d + _BATCH * _N_BATCHES)
-    return 8 * (constraints * (16 + d // 2) + 20 * d * d + min(n, NEVER_FACTORIZE) ** 2)
+    return 8 * (constraints * (16 + d // 2) + 20 * d * d + min(n, MAX_FACTORIZED) ** 2)
 
 
 def _count_spares(d: int) -> int:
     """The number of constraints that a plane keeps beyond those that press on it."""
-    return d + 10
+    return d + 12
 
 
 class _MethodOfMultipliers:
@@ -116,7 +116,7 @@ class _MethodOfMultipliers:
     def _penalize(self, state: _Iterate) -> ShiftedPenalty:
         """Combine the penalty on the slopes and the proximal term into one ridge."""
         own = self._sample.alpha * self._sample.weights
-        proximal = max(state.proximity, 1e-15 * state.penalty) * self._sample.weights
+        proximal = state.proximity * self._sample.weights
         return ShiftedPenalty(
             state.working,
             state.penalty,

@@ -17,9 +17,8 @@ from mmlearn.convex._curvature import Curvature
 from mmlearn.convex._kernels import Planes
 from mmlearn.convex._working_set import WorkingSet
 
-# Numbers of rows. Up to the first, a Cholesky factor is quicker than conjugate gradients. Up to
-# the second, it takes over when they fail.
-ALWAYS_FACTORIZE, NEVER_FACTORIZE = 400, 4000
+MAX_FACTORIZED = 4000
+"""The most rows for which the n × n Hessian is ever formed."""
 
 
 @dataclass(frozen=True)
@@ -84,18 +83,30 @@ class ShiftedPenalty:
         violated.run(Planes.whiten, trial.values, self.ridges, whitened)
         curvature = Curvature(violated.starts, violated.targets, violated.scales, whitened)
         masses = self.working.sample.weights / self.penalty
-        return _solve(curvature, masses, -trial.gradient / self.penalty)
+        return _solve(curvature, masses, -trial.gradient / self.penalty, _count_products(violated))
 
 
-def _solve(curvature: Curvature, masses: Floats, right_side: Floats) -> Floats:
-    """Solve (curvature + diag(masses)) x = right_side, well enough for a Newton step."""
+def _count_products(violated: WorkingSet) -> int:
+    """Estimate how many products with the Hessian take as long as factorising it."""
+    n, d = violated.sample.points.shape
+    if n > MAX_FACTORIZED:
+        return 2000
+    sizes = np.diff(violated.starts)
+    return int((n**3 / 150 + n**2 + d * (sizes @ sizes)) / (15_000 + d * sizes.sum()))
+
+
+def _solve(curvature: Curvature, masses: Floats, right_side: Floats, n_products: int) -> Floats:
+    """Solve (curvature + diag(masses)) x = right_side, well enough for a Newton step.
+
+    Conjugate gradients get `n_products` iterations, and then a Cholesky factor takes over.
+    """
     n = len(masses)
     diagonal = np.maximum(curvature.diagonal(), 0) + masses
-    if n > ALWAYS_FACTORIZE:
+    if n_products > 50:
         system = LinearOperator((n, n), lambda x: curvature.multiply(x) + masses * x, dtype=float)
         jacobi = LinearOperator((n, n), lambda x: x / diagonal, dtype=float)
-        solution, failed = cg(system, right_side, rtol=1e-2, maxiter=min(n // 3, 2000), M=jacobi)
-        if not failed or n > NEVER_FACTORIZE:
+        solution, failed = cg(system, right_side, rtol=0.2, maxiter=n_products, M=jacobi)
+        if not failed or n > MAX_FACTORIZED:
             return solution
     # Rounding can leave the matrix indefinite; damping then grows until it is not.
     for damping in 10.0 ** np.arange(-14, 8, 2):
