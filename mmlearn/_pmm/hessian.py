@@ -20,7 +20,7 @@ from mmlearn._pmm.design import column_squares, column_sums, tiles
 _DAMPING = 1e-10
 # In multiplications: a Gram matrix that takes about as long as the rest of an iteration.
 _CHEAP_GRAM = 3e7
-_SMALL_SIDE, _LARGEST_SIDE = 400, 3000
+_SMALL_SIDE, _LARGEST_SIDE = 250, 3000
 _CG_STEPS, _CG_REDUCTION = 200, 0.03
 
 

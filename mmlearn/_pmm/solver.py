@@ -72,7 +72,7 @@ class Solver:
                 return problem.optimality(current.state) if previous else math.inf
 
             result = iterate(problem, risk.start(start), self.control, after_one_step)
-        return Result(**vars(result) | {"state": result.state.theta})
+        return result.with_state(result.state.theta)
 
 
 def approach(risk: Risk, start: Trial, max_iter: int) -> Iterate:

@@ -1,6 +1,5 @@
 """The linear SVM with the sigmoid loss: ½‖w‖² + C Σ (1 − tanh m)."""
 
-import warnings
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -9,7 +8,7 @@ from sklearn.utils import check_random_state
 
 from mmlearn._common import params
 from mmlearn._common.classifier import ClassWeight
-from mmlearn._common.estimator import fit_method
+from mmlearn._common.estimator import fit_method, warn_caller
 from mmlearn._common.typing import Data, Floats, Seed
 from mmlearn._engine import BlockPool
 from mmlearn._pmm.design import Design
@@ -170,12 +169,10 @@ class SigmoidSVC(PMMClassifier):
             if np.abs(scores).min() > _SATURATED and abs(np.sign(scores).sum()) == len(scores):
                 abandoned.append(index if len(self.coef_) > 1 else int(scores[0] < 0))
         if abandoned:
-            warnings.warn(
+            warn_caller(
                 f"SigmoidSVC does not separate the classes {self.classes_[abandoned].tolist()} "
                 "from the rest: it puts every training row on one side. Raise C, scale the "
-                'features up, or set class_weight="balanced".',
-                UserWarning,
-                stacklevel=2,
+                'features up, or set class_weight="balanced".'
             )
 
     def _terms(self) -> tuple[SigmoidLoss, Ridge]:
