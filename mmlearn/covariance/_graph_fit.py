@@ -11,6 +11,7 @@ This is exact between decomposable graphs, where ρ is a partial correlation.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -107,7 +108,11 @@ def fit_graph(S: Floats, edges: Indices, tol: float, near: GraphFit | None = Non
         return _fit_by_newton(S, edges, tol, near)
     if _error(fit.estimate, tol) <= tol:
         return fit
-    return _fit_by_newton(S, edges, tol, fit if near is None or fit.estimate.gap < 1 else near)
+    if fit.estimate.gap > 1:
+        return _fit_by_newton(S, edges, tol, near or fit)
+    with suppress(UnboundedError):
+        fit = _fit_by_newton(S, edges, tol, fit)
+    return fit
 
 
 def _fit_by_sweeps(

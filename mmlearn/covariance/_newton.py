@@ -15,7 +15,7 @@ from mmlearn.covariance._hessian import GraphHessian
 from mmlearn.covariance._matrices import SparseSymmetric, invert, log_det
 
 # The Hessian's condition number is that of Θ squared, so beyond this it is singular to rounding.
-_LARGEST = 1e9
+_LARGEST = 1e7
 
 
 @dataclass(frozen=True)

@@ -156,3 +156,11 @@ def test_progress_shows_the_search_and_not_its_refits(solver, capsys):
     lines = capsys.readouterr().out.splitlines()
     assert lines
     assert all("/1000," in line for line in lines)
+
+
+@pytest.mark.parametrize("size", [3, 4])
+def test_rounding_never_passes_a_singular_clique_for_a_maximum(size):
+    for seed in range(40):
+        X = np.random.default_rng(seed).normal(size=(size, size))
+        with pytest.raises(ValueError, match="l2"):
+            SparsePrecision(6).fit(X)
