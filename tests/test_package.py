@@ -1,0 +1,36 @@
+import ast
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import mmlearn
+
+PACKAGE = Path(mmlearn.__file__).parent
+
+
+def imported_names(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
+    unbuilt = tmp_path / "mmlearn"
+    shutil.copytree(PACKAGE, unbuilt, ignore=shutil.ignore_patterns("*.so", "*.pyd", "*.c"))
+    (unbuilt / "svm" / "_kernel_source.pyx").touch()
+    command = [sys.executable, "-c", "import mmlearn"]
+    outcome = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert "pip install -e ." in outcome.stderr
+
+
+def test_only_public_scikit_learn_is_imported():
+    names = [name for path in PACKAGE.rglob("*.py") for name in imported_names(path)]
+    assert [name for name in names if name.startswith("sklearn") and "._" in name] == []
+
+
+def test_the_engine_imports_no_model():
+    names = [name for path in PACKAGE.glob("_engine/*.py") for name in imported_names(path)]
+    assert all(name.startswith("mmlearn._engine") for name in names if name.startswith("mmlearn"))
