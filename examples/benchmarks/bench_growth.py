@@ -82,10 +82,11 @@ def measure(model: BaseEstimator, sample: Sample) -> tuple[float, float]:
 
 @benchmark("growth", "Ten times the size")
 def growth() -> Iterator[Row]:
-    """One fit on simulated data, and one on ten times its rows or columns. Linear models, classifiers
-    and completion have 100 columns, Tukey's regression and scaling 10, the shapes 1 or 3; covariance
-    models have 1,000 rows. Memory is the peak that ``tracemalloc`` sees during the fit, which leaves
-    out the input and BLAS's own buffers. Linear growth gives a factor of 10, and quadratic 100.
+    """One fit on simulated data, and one on ten times its rows or columns. Linear models and
+    completion have 100 columns, Tukey's regression and scaling 10, and the shapes 1 or 3;
+    covariance models have 1,000 rows. Memory is the peak that ``tracemalloc`` sees during the fit,
+    which leaves out the input and BLAS's own buffers. Linear growth gives a factor of 10, and
+    quadratic growth 100.
     """
     for model, simulate, size, axis in CASES:
         small, large = measure(model, simulate(size)), measure(model, simulate(10 * size))

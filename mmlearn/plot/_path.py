@@ -205,11 +205,12 @@ def _default_range(
     if name == _SIZE and isinstance(estimator, L0Regression | L0RegressionCV):
         if hasattr(estimator, "sizes_"):
             return estimator.sizes_
-        if np.ndim(estimator.n_nonzero_coefs) == 1:
-            return estimator.n_nonzero_coefs
+        sizes: Any = estimator.n_nonzero_coefs
+        if np.ndim(sizes) == 1:
+            return sizes
         forced = np.asarray([] if estimator.always_include is None else estimator.always_include)
         smallest = int(forced.sum()) if forced.dtype == bool else forced.size
-        reach = smallest + max(10, 2 * (estimator.n_nonzero_coefs or 0))
+        reach = smallest + max(10, 2 * (sizes or 0))
         return np.arange(smallest, min(np.shape(X)[1], reach) + 1)
     raise ValueError(
         f"Pass param_range: {type(estimator).__name__} has no default path for {name}."

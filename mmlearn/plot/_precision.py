@@ -118,12 +118,13 @@ class PrecisionGraphDisplay:
 
         self.lines_ = _edges(precision, self.positions_, line_kw)
         ax.add_collection(self.lines_)
-        ax.scatter(*self.positions_.T, s=min(30, 3000 / len(labels)), color="0.2", zorder=3)
+        xs, ys = self.positions_.T
+        ax.scatter(xs, ys, s=min(30, 3000 / len(labels)), color="0.2", zorder=3)
         reach = 1.1
         if len(labels) <= _MOST_LABELS:
             reach += 0.045 * max(map(len, labels))
-            for label, angle, position in zip(labels, angles, self.positions_, strict=True):
-                ax.text(*(1.06 * position), label, fontsize="small", **_outwards(angle))
+            for label, angle, x, y in zip(labels, angles, xs, ys, strict=True):
+                ax.text(1.06 * x, 1.06 * y, label, fontsize="small", **_outwards(angle))
         ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
         ax.set_axis_off()
         if colorbar:

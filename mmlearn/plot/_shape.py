@@ -162,7 +162,8 @@ class FittedShapeDisplay:
         if len(self.grids) == 1:
             return self.ax_.scatter(points[:, 0], targets, s=12, color="0.6")
         colours = {"cmap": self.surface_.cmap, "norm": self.surface_.norm}
-        return self.ax_.scatter(*points.T, c=targets, s=20, edgecolors="white", lw=0.5, **colours)
+        first, second = points.T
+        return self.ax_.scatter(first, second, 20, targets, edgecolors="white", lw=0.5, **colours)
 
 
 def _find_columns(features: Sequence[int | str] | None, names: list[str]) -> list[int]:

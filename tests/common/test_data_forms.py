@@ -81,7 +81,10 @@ def widen(indices):
 
 
 SPARSE_FORMS = {
-    **{layout: lambda X, f=layout: X.asformat(f) for layout in "coo csr csc bsr lil dok".split()},
+    **{
+        layout: lambda X, f=layout: X.asformat(f)
+        for layout in ["coo", "csr", "csc", "bsr", "lil", "dok"]
+    },
     "matrix class": sparse.csr_matrix,
     "int8": lambda X: X.tocsr().astype(np.int8),
     "float32": lambda X: X.tocsc().astype(np.float32),
