@@ -32,8 +32,6 @@ from mmlearn.svm._losses import Hinge
 from mmlearn.svm._low_rank import factor_kernel
 from mmlearn.svm._training import WeightedRows, draw_seed, gaps_of, solve_each, weigh_rows
 
-_DEFAULT_MAX_ITER = {"auto": 1000, "distance": 20_000}
-
 
 class DistanceSVC(ScoringClassifier):
     """Support vector classifier fitted by distance majorization.
@@ -69,8 +67,8 @@ class DistanceSVC(ScoringClassifier):
         a `tol` of about 1e-2.
     tol : float, default=1e-6
         Stop when the duality gap is at most this share of the objective.
-    max_iter : int, default=None
-        The most iterations for each class. None is 1000 for "auto" and 20000 for "distance".
+    max_iter : int, default=20000
+        The most iterations for each class.
     cache_size : float, default=200
         MiB for the values of an exact kernel, for each class that is being fitted.
     max_memory : float, default=8192
@@ -142,7 +140,7 @@ class DistanceSVC(ScoringClassifier):
         "class_weight": params.CLASS_WEIGHT,
         "solver": params.one_of("auto", "distance"),
         "tol": params.NONNEGATIVE,
-        "max_iter": params.NONE | params.integer(1),
+        "max_iter": params.integer(1),
         "cache_size": params.POSITIVE,
         "max_memory": params.MAX_MEMORY,
         "n_jobs": params.N_JOBS,
@@ -162,7 +160,7 @@ class DistanceSVC(ScoringClassifier):
         class_weight: ClassWeight = None,
         solver: str = "auto",
         tol: float = 1e-6,
-        max_iter: int | None = None,
+        max_iter: int = 20_000,
         cache_size: float = 200,
         max_memory: float = DEFAULT_MAX_MEMORY,
         n_jobs: int | None = None,
@@ -316,7 +314,7 @@ class DistanceSVC(ScoringClassifier):
         return Kernel(self.kernel, self.gamma_, self.degree, self.coef0)
 
     def _control(self) -> Control:
-        return Control(self.tol, self.max_iter or _DEFAULT_MAX_ITER[self.solver])
+        return Control(self.tol, self.max_iter)
 
     def _sparse_formats(self) -> str | bool:
         return self.kernel != "precomputed" and "csr"

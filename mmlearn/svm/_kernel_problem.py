@@ -21,6 +21,7 @@ from mmlearn.svm._losses import Hinge
 from mmlearn.svm._pairs import move_pairs
 
 _LEAST_BLOCK, _MOST_BLOCK = 32, 2500
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _MOVES_PER_CALL = 20_000
 
 
@@ -78,21 +79,25 @@ class KernelProblem(GapProblem[KernelState]):
         return KernelState(bounds, multipliers, slopes)
 
     def _choose_block(self, state: KernelState) -> Indices:
-        """Take the worst violators on each side, and the free rows that fit beside them."""
+        """Take violators on each side, and the free rows if they all fit."""
         size = len(self._targets)
         if size <= min(self._max_block, 500):
             return np.arange(size)
         can_rise, can_fall = state.multipliers < self._upper, state.multipliers > self._lower
         free = can_rise & can_fall
-        n_new = min(max(int(np.count_nonzero(state.multipliers)) // 4, 128), self._max_block // 4)
-        threshold = self._loss.best_intercept((self._targets - state.slopes)[:, None])
-        chosen = np.zeros(size, dtype=bool)
-        for sign, movable in ((1, can_rise), (-1, can_fall)):
-            urge = sign * (state.slopes - threshold)
-            chosen[_largest(urge, movable & ~free, n_new)] = True
-            chosen[_largest(urge, free, (self._max_block - 2 * n_new) // 2)] = True
-        room = self._max_block - int(chosen.sum())
-        chosen[_largest(np.abs(state.slopes - threshold), free & ~chosen, room)] = True
+        room = self._max_block - int(free.sum())
+        keeps_free = room >= self._max_block // 4
+        if keeps_free:
+            # Blocks grow with the support, as early guesses at it are mostly undone.
+            count = min(max(int(np.count_nonzero(state.multipliers)) // 2, 128), room // 2)
+        else:
+            count = self._max_block // 2
+        chosen = free & keeps_free
+        residuals = state.slopes - self._loss.best_intercept(
+            (self._targets - state.slopes)[:, None]
+        )
+        chosen[_pick(residuals, can_rise & ~chosen, count)] = True
+        chosen[_pick(-residuals, can_fall & ~chosen, count)] = True
         return np.flatnonzero(chosen)
 
     def _solve_block(self, block: Indices, state: KernelState) -> Floats:
@@ -134,9 +139,15 @@ def _solve_factored(gram: Floats, loss: Hinge) -> Floats:
     return solve_l2(design, loss, Control(1e-4, 200)).state.multipliers.ravel()
 
 
-def _largest(values: Floats, eligible: Mask, count: int) -> Indices:
-    """Return the `count` eligible positions with the largest values; ties are spread out."""
+def _pick(violations: Floats, eligible: Mask, count: int) -> Indices:
+    """Return `count` eligible rows: the worst, and a sample of the other violators. The worst
+    alone tend to lie together, where a few of them correct all the rest."""
     candidates = np.flatnonzero(eligible)
     # Rows often come sorted, and at the start all of a class are equal.
-    scattered = candidates[np.argsort(candidates * 0.6180339887498949 % 1)]
-    return scattered[np.argsort(-values[scattered], kind="stable")[:count]]
+    scattered = candidates[np.argsort(candidates * _GOLDEN_RATIO % 1)]
+    ranked = scattered[np.argsort(-violations[scattered], kind="stable")]
+    n_worst, n_violators = count // 2, np.count_nonzero(violations[ranked] > 0)
+    if n_violators <= count:
+        return ranked[:count]
+    sample = np.linspace(n_worst, n_violators - 1, count - n_worst).astype(int)
+    return np.append(ranked[:n_worst], ranked[sample])

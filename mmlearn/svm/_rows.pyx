@@ -10,6 +10,16 @@ from scipy.linalg.cython_blas cimport daxpy, ddot
 
 import numpy as np
 
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    #define prefetch(address) __builtin_prefetch(address)
+    #else
+    #define prefetch(address) ((void)0)
+    #endif
+    """
+    void prefetch(const void* address) noexcept nogil
+
 ctypedef fused index_t:
     int32_t
     int64_t
@@ -85,6 +95,17 @@ cdef class Rows:
 
     cdef inline Py_ssize_t size(self, Py_ssize_t i) noexcept nogil:
         return self.starts[i + 1] - self.starts[i]
+
+    cdef inline void announce(self, Py_ssize_t i) noexcept nogil:
+        """Start loading a row, which the processor cannot foresee in a random order."""
+        cdef Py_ssize_t j = self.starts[i], stop = j + min(self.size(i), 128)
+        while j < stop:
+            prefetch(&self.values[j])
+            if self.layout == NARROW_CSR:
+                prefetch(&self.narrow_columns[j])
+            elif self.layout == WIDE_CSR:
+                prefetch(&self.wide_columns[j])
+            j += 8
 
     cdef inline double dot(self, Py_ssize_t i, double* w) noexcept nogil:
         cdef Py_ssize_t start = self.starts[i]
@@ -271,6 +292,8 @@ def sweep(
             worst, n_kept = 0, 0
             for position in range(n_active):
                 i = order[position]
+                if position + 1 < n_active:
+                    X.announce(order[position + 1])
                 work += n_scores * (X.size(i) + 20)
                 for k in range(n_scores):
                     proposal[k] = (
