@@ -11,8 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from mmlearn._common.typing import Floats
-from mmlearn._engine import Control, minimize
-from mmlearn.optimize._interior_point import INNER_CONTROL, find_interior, solve_convex
+from mmlearn._engine import Control, Status, minimize
+from mmlearn.optimize._arrays import wiggle
+from mmlearn.optimize._interior_point import (
+    INNER_CONTROL,
+    find_interior,
+    has_descent_ray,
+    solve_convex,
+)
 from mmlearn.optimize._kkt import KKTSystem, plan_factors
 from mmlearn.optimize._program import Program, Progress, Run
 from mmlearn.optimize._result import Code
@@ -45,14 +51,16 @@ def solve_indefinite(program: Program, shift: float, x0: Floats | None, control:
     if interior.best.error > INNER_CONTROL.tol:
         return replace(interior, best=program.assess(interior.best.x, interior.best.z))
     if x0 is None:
-        start = (interior.x + _project(program, interior.x + program.generic_offset())) / 2
+        # The centre of a symmetric problem is a saddle point.
+        start = (interior.x + _project(program, interior.x + wiggle(interior.x) / 10)) / 2
     else:
         start = _project(program, x0)
     first = Progress(program.assess(start, np.zeros_like(program.b)), None)
     # Points are feasible only to rounding, which can lower the objective by as much.
     problem = _ConvexMajorization(program, shift)
     result = minimize(problem, first, replace(control, patience=5), monotone=False)
-    return Run(result.state.best, result.state.verdict, result)
+    unbounded = result.status is Status.STALLED and has_descent_ray(program)
+    return Run(result.state.best, Code.UNBOUNDED if unbounded else result.state.verdict, result)
 
 
 def _project(program: Program, x: Floats) -> Floats:

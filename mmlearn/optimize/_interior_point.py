@@ -52,8 +52,8 @@ def solve_convex(system: KKTSystem, control: Control, *, polish: bool = True) ->
         feasible = find_interior(program)
         if feasible.best.error > INNER_CONTROL.tol:
             verdict = feasible.verdict
-        elif verdict is Code.UNBOUNDED:
-            best = program.assess(feasible.best.x, feasible.best.z)
+        elif verdict is Code.UNBOUNDED or has_descent_ray(program):
+            best, verdict = program.assess(feasible.x, feasible.best.z), Code.UNBOUNDED
     return Run(best, verdict, result)
 
 
@@ -61,6 +61,19 @@ def find_interior(program: Program) -> Run:
     """Find a feasible point, at which every inequality that can be strict is."""
     aimless = replace(program, P=sparse.csr_array(program.P.shape), q=np.zeros_like(program.q))
     return solve_convex(KKTSystem(aimless), INNER_CONTROL, polish=False)
+
+
+def has_descent_ray(program: Program) -> bool:
+    """Look for a ray directly: the embedding approaches Px = 0 too slowly for a singular P."""
+    if not program.P.nnz:
+        return False
+    n = len(program.q)
+    eye, limits = sparse.eye_array(n), np.ones(n)
+    A = sparse.vstack([program.P, program.A, eye, -eye], format="csr")
+    b = np.r_[np.zeros(n + len(program.b)), limits, limits]
+    flat = sparse.csr_array((n, n))
+    rays = Program(flat, program.q, A, b, n + program.n_equal, -limits, limits, program.max_memory)
+    return program.is_descent_ray(solve_convex(KKTSystem(rays), INNER_CONTROL).x)
 
 
 class _Embedding:

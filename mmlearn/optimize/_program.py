@@ -24,6 +24,8 @@ _CANCELLATION = 1e-3
 _PROOF = 1e-8
 _ROUNDING = 1e-14
 _NOISE = 1e-10
+# The part of a relative gap that may be put down to rounding.
+_LARGEST_EXCUSE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -85,10 +87,6 @@ class Program:
     def gradient(self, x: Floats) -> Floats:
         return self.P @ x + self.q
 
-    def generic_offset(self) -> Floats:
-        """A small move without symmetry, since the centre of a problem is often a saddle point."""
-        return np.sin(np.arange(1.0, len(self.q) + 1)) / 10
-
     def clip_inequalities(self, values: Floats) -> Floats:
         """Return one value for each row, with the negative ones of inequalities set to zero."""
         return np.concatenate([values[: self.n_equal], np.maximum(values[self.n_equal :], 0)])
@@ -98,19 +96,19 @@ class Program:
         x, z = np.clip(x, self.lower, self.upper), self.clip_inequalities(z)
         abs_P, abs_A, abs_At = self._magnitudes
         abs_x, abs_z, abs_q = np.abs(x), np.abs(z), np.abs(self.q)
-        excess, curvature = self.A @ x - self.b, abs_P @ abs_x
+        excess, row_terms, curvature = self.A @ x - self.b, abs_A @ abs_x, abs_P @ abs_x
         residual = np.abs(self.gradient(x) + self.At @ z)
         x_unit, z_unit = _unit(abs_x, np.abs(self.b)), _unit(curvature + abs_q, abs_q)
 
-        row_sizes = _size(np.abs(self.b) + x_unit, abs_A @ abs_x)
+        row_sizes = _size(np.abs(self.b) + x_unit, row_terms)
         column_sizes = _size(abs_q + z_unit, curvature + abs_At @ abs_z)
-        terms = abs_x @ (abs_q + curvature) + x_unit * z_unit
-        gap = abs_z @ np.abs(excess) + abs_x @ residual
-        gap -= _ROUNDING * (abs_z @ (abs_A @ abs_x))
+        value = abs(self.objective(x)) + _CANCELLATION * (abs_x @ abs_q + x_unit * z_unit)
+        rounding = 1e-15 * (abs_x @ curvature + abs_z @ row_terms)
+        gap = abs_z @ np.abs(excess) + abs_x @ residual - min(rounding, _LARGEST_EXCUSE * value)
         errors = [
             (np.abs(self.clip_inequalities(excess)) / row_sizes).max(initial=0.0),
             (residual / column_sizes).max(),
-            gap / (abs(self.objective(x)) + _CANCELLATION * terms),
+            gap / value,
         ]
         return Candidate(x, z, float(max(errors)) if np.isfinite(errors).all() else math.inf)
 

@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 
 from mmlearn._common import params
 from mmlearn._common.typing import Data, Floats
-from mmlearn._engine import Control, Point, Status
+from mmlearn._engine import Control, Point, Status, limit_blas
 from mmlearn.optimize._adaptive_barrier import solve_by_barrier
 from mmlearn.optimize._indefinite_qp import convexifying_shift, solve_indefinite
 from mmlearn.optimize._interior_point import INNER_CONTROL, solve_convex
@@ -64,7 +64,9 @@ class Options:
 
 
 # Overflow in a trial point is expected, and the checks on answers treat it as an infinite error.
+# numpy's and scipy's BLAS threads would otherwise compete, which can double the time.
 @np.errstate(all="ignore")
+@limit_blas()
 def solve_program(statement: Statement, options: Options) -> OptimizeResult:
     n = len(statement.c)
     x0 = None if options.x0 is None else read_vector(options.x0, "x0", n)

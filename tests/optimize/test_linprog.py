@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
+from sklearn.datasets import load_breast_cancer
 
 from mmlearn._engine import Control, minimize
 from mmlearn.optimize import linprog, quadprog
@@ -91,6 +92,19 @@ def test_degenerate_constraints():
     assert_allclose(quadprog([[2, 0], [0, 0]], [-4, 0], bounds=(None, None)).fun, -4)
 
 
+def test_cancellation_does_not_hide_a_gap():
+    """The dual of an SVM on unscaled data, whose terms are 1e8 times its value."""
+    X, labels = load_breast_cancer(return_X_y=True)
+    y, n = 2.0 * labels[:200] - 1, 200
+    Z = X[:n] * y[:, None]
+    dual = quadprog(Z @ Z.T, -np.ones(n), A_eq=[y], b_eq=0, bounds=(0, 1))
+    Q, c = np.diag(np.repeat([1, 0], [30, n + 1])), np.repeat([0, 1], [31, n])
+    bounds = [(None, None)] * 31 + [(0, None)] * n
+    primal = quadprog(Q, c, -np.c_[Z, y, np.eye(n)], -np.ones(n), bounds=bounds)
+    assert dual.success
+    assert -dual.fun == pytest.approx(primal.fun, rel=1e-6)
+
+
 def test_klee_minty_cube():
     powers = np.arange(15.0)
     A_ub = np.tril(2 ** (powers[:, None] - powers + 1), -1) + np.eye(15)
@@ -131,6 +145,14 @@ def test_unbounded(Q, method):
     result = quadprog(Q, [-1, 0], [[1, -1]], [1], method=method, max_iter=100)
     assert (result.success, result.status) == (False, 3)
     assert "unbounded" in result.message
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_ray_in_the_null_space_of_a_computed_matrix(seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(22, 23)) * 10 ** rng.uniform(-2, 2, (22, 23))
+    Q, c = rows[:7].T @ rows[:7], rng.normal(size=23)
+    assert quadprog(Q, c, A_eq=rows[7:], b_eq=np.ones(15), bounds=(None, None)).status == 3
 
 
 def test_slight_curvature_is_not_a_ray():
