@@ -14,7 +14,7 @@ ctypedef fused index_t:
 
 cdef enum:
     LANES = 8  # Independent partial sums, which a compiler may keep in vector registers.
-    TILE = 16  # Rows that are transposed together.
+    TILE = 8  # Rows that are transposed together.
 
 
 cdef inline bint _by_columns(const floating[:, :] X) noexcept nogil:

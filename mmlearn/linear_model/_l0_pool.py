@@ -24,7 +24,7 @@ from mmlearn.linear_model._swaps import DEPENDENT, EXACT, Swaps
 NO_COLUMNS = np.zeros(0, dtype=np.intp)
 
 _POOL_ENTRIES = 10**6
-_LEAST_CANDIDATES = 400
+_LEAST_CANDIDATES = 250
 # One scan prices at most this many swaps, this many at a time.
 _SCAN_SWAPS, _SCAN_BATCH = 10**7, 2**17
 
@@ -117,8 +117,9 @@ class SubsetRegression:
         n_rows, n_columns = self.design.shape
         if min(n_rows, n_columns) * n_columns <= _POOL_ENTRIES:
             return n_columns
+        # A pool that lacks some columns is built several times, so it is kept smaller.
         least = 2 * budget + int(self.forced.sum()) + _LEAST_CANDIDATES
-        return min(max(least, _POOL_ENTRIES // n_rows), n_columns)
+        return min(max(least, _POOL_ENTRIES // (2 * n_rows)), n_columns)
 
     def check_memory(self, budget: int, max_memory: float) -> None:
         width, size = self.pool_width(budget), budget + int(self.forced.sum())

@@ -22,6 +22,8 @@ from mmlearn.linear_model._design import Design, dot, largest
 from mmlearn.linear_model._lasso_subproblem import Subproblem
 
 _EPS = float(np.finfo(float).eps)
+# How much solving for the coefficients may enlarge the rounding in a residual.
+_AMPLIFICATION = 100
 _LEAST_NEWCOMERS = 60
 # A correction to θ factors a dense matrix of at most this many entries, and otherwise iterates.
 _DENSE_ENTRIES = 2**22
@@ -45,7 +47,10 @@ class Iterate:
 
 @dataclass(frozen=True)
 class LassoState:
-    """An iterate, its objective and gap, and by how much each column violates optimality."""
+    """An iterate, its objective and gap, and by how much each column violates optimality.
+
+    `stuck` says that the last step gained nothing.
+    """
 
     point: Iterate
     objective: float
@@ -98,7 +103,8 @@ class LassoProblem:
 
     def optimality(self, state: LassoState) -> float:
         """Return the gap relative to the objective, or 0 if the gap is mere rounding."""
-        return 0.0 if state.gap <= _rounding(state.point) ** 2 else state.gap / state.objective
+        rounding = _rounding(state.point) * (_AMPLIFICATION if state.stuck else 1)
+        return 0.0 if state.gap <= rounding**2 else state.gap / state.objective
 
     def _working_set(self, state: LassoState) -> Indices:
         support, n_columns = state.point.support, self._design.shape[1]
@@ -141,7 +147,7 @@ class LassoProblem:
 
     def _sharpen(self, state: LassoState, is_slowing: bool) -> LassoState:
         """Correct θ on the columns whose penalties are too small for scaling to serve."""
-        point, rounding = state.point, 100 * _rounding(state.point)
+        point, rounding = state.point, _AMPLIFICATION * _rounding(state.point)
         is_balanced = self._imbalance(point) <= rounding
         if not (is_slowing or is_balanced):
             return state

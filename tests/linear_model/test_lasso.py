@@ -106,6 +106,14 @@ def test_alpha_zero_is_least_squares_even_with_duplicate_and_constant_columns():
     assert np.count_nonzero(model.coef_) == 5
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_unpenalised_columns_that_nearly_interpolate_converge(seed):
+    X, y = simulate(30, 100, seed)
+    y = X[:, :28].sum(axis=1) + 1e-10 * y
+    model = Lasso(1.0, penalty_weights=np.arange(100) >= 28, tol=1e-8).fit(X, y)
+    assert_allclose(model.coef_, np.arange(100) < 28, atol=1e-7)
+
+
 def test_sparse_float32_with_an_offset_column_and_wide_indices():
     X, y = simulate(150, 6, density=0.3)
     X[:, 0] += 5000
