@@ -13,7 +13,13 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import spilu
 
 from mmlearn._common.typing import Floats, Indices, Matrix
-from mmlearn.optimize._ldl_kernel import count_fill, eliminate, solve_lower, solve_upper
+from mmlearn.optimize._ldl_kernel import (
+    count_fill,
+    eliminate,
+    solve_dense,
+    solve_lower,
+    solve_upper,
+)
 
 _BYTES_PER_ENTRY = 32
 _SMALLEST_TAIL = 48
@@ -77,7 +83,7 @@ class SparseLDL:
         solve_lower(self._starts, self._rows, self._values, x)
         x[:head] /= self._pivots
         if head < len(x):
-            x[head:] = lapack.dsytrs(self._tail, self._swaps, x[head:], lower=True)[0]
+            solve_dense(self._tail, self._swaps, x[head:])
         solve_upper(self._starts, self._rows, self._values, x)
         solution = np.empty_like(x)
         solution[self._order] = x

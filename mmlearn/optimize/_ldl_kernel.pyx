@@ -6,6 +6,8 @@ Row k of L is nonzero on the paths of the elimination tree that lead from row k'
 
 import numpy as np
 
+from scipy.linalg.cython_lapack cimport dsytrs
+
 
 def count_fill(const Py_ssize_t[::1] indptr, const Py_ssize_t[::1] indices, double limit):
     """Return each column's parent in the tree and its count in L. Give up beyond `limit`."""
@@ -85,6 +87,13 @@ def solve_lower(
             value = x[column]
             for entry in range(starts[column], starts[column + 1]):
                 x[rows[entry]] -= values[entry] * value
+
+
+def solve_dense(double[::1, :] factors, int[::1] swaps, double[::1] x):
+    """Overwrite x with the solution from dsytrf's lower factors. scipy wraps this from 1.15."""
+    cdef int size = x.shape[0], one = 1, info
+    with nogil:
+        dsytrs("L", &size, &one, &factors[0, 0], &size, &swaps[0], &x[0], &size, &info)
 
 
 def solve_upper(
