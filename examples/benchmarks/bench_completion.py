@@ -86,7 +86,7 @@ def completion_speed() -> Iterator[Row]:
     """Both sides fit rank 10 with biases, the same penalty and two threads. ``MatrixCompletion``
     gets the loosest ``tol`` at which its error on a held-out fifth of the ratings is within 0.2% of
     cmfrec's. The last columns are for default settings, which also choose the penalty and converge
-    much further, and so take longer than cmfrec's ten sweeps.
+    much further, and so can take longer than cmfrec's ten sweeps.
     """
     for name, ratings, alpha in _rating_sets():
         yield _race_cmfrec(name, ratings, alpha)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mmlearn._engine import Control, Result, minimize
+from mmlearn._engine.progress import reporting_to
 from mmlearn.impute._model import Model, Penalty, rebalance
 from mmlearn.impute._passes import Completion
 
@@ -20,7 +21,7 @@ from mmlearn.impute._passes import Completion
 _SHARE_OF_VARIATION = 1e-3
 _PER_ENTRY = 1e-13
 _WARM_UP_STAGES = 7
-_STEPS_PER_STAGE = 2
+_WARM_UP = Control(tol=0.1, max_iter=20)
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,7 @@ def warm_up(data: Completion, penalty: Penalty, random: np.random.RandomState) -
         stronger = replace(penalty, factors=ceiling / 4**stage)
         if stronger.factors < 2 * penalty.factors:
             break
-        problem = AlternatingRidge(data, stronger)
-        state = problem.settle(revive(model, stronger, data))
-        for _ in range(_STEPS_PER_STAGE):
-            state = problem.step(state)
-        model = state.model
+        with reporting_to(()):
+            stage_start = revive(model, stronger, data)
+            model = AlternatingRidge(data, stronger).solve(stage_start, _WARM_UP).state.model
     return model

@@ -12,10 +12,11 @@ from sklearn.utils.validation import check_is_fitted
 from mmlearn._common import params
 from mmlearn._common.data import check_fit_X, check_new_X, name_columns
 from mmlearn._common.estimator import MMEstimator, fit_method, warn_caller
+from mmlearn._common.magnitude import check_magnitude
 from mmlearn._common.memory import DEFAULT_MAX_MEMORY, check_memory
 from mmlearn._common.typing import Data, Floats, Indices, Matrix, Seed
 from mmlearn._engine import BlockPool, Control, limit_blas
-from mmlearn.impute._entries import Units, check_magnitude, observed_entries, row_indices
+from mmlearn.impute._entries import Units, observed_entries, row_indices
 from mmlearn.impute._fit import Fitted, Settings, fit_completion
 from mmlearn.impute._model import Penalty, dot_pairs
 from mmlearn.impute._passes import fold_in
@@ -271,7 +272,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
     def _check_training_entries(self, entries: Matrix) -> None:
         if not entries.nnz:
             raise ValueError("X has no observed entries: every one is NaN or not stored.")
-        check_magnitude(entries, lower_limit=True)
+        check_magnitude(entries.data, "entry of X", lower_limit=True)
         if self.solver == "proximal_distance":
             size = 8 * _DENSE_COPIES * math.prod(entries.shape)
             check_memory(size, self.max_memory, "solver='proximal_distance'", "Use solver='auto'")
@@ -302,7 +303,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
         self._record(fitted.result, "relative step")
 
     def _reconstruct(self, entries: Matrix) -> Floats:
-        check_magnitude(entries, lower_limit=False)
+        check_magnitude(entries.data, "entry of X", lower_limit=False)
         units = Units(self.intercept_ + self.column_bias_, self.column_scale_, per_column=True)
         V = self.column_factors_
         on_rows, on_columns = self.bias_alpha_

@@ -7,9 +7,6 @@ from scipy import sparse
 
 from mmlearn._common.typing import Floats, Mask, Matrix
 
-# Beyond these, sums of squares leave float64.
-_SMALLEST, _LARGEST = 1e-140, 1e140
-
 
 def observed_entries(X: Matrix) -> Matrix:
     """Return the entries of a dense or CSR matrix that are stored and not NaN."""
@@ -20,15 +17,6 @@ def observed_entries(X: Matrix) -> Matrix:
     columns = np.broadcast_to(np.arange(X.shape[1], dtype=index_type), X.shape)[seen]
     indptr = np.r_[0, seen.sum(axis=1).cumsum()].astype(index_type)
     return sparse.csr_array((X[seen], columns, indptr), shape=X.shape)
-
-
-def check_magnitude(entries: Matrix, *, lower_limit: bool) -> None:
-    largest = np.abs(entries.data).max(initial=0.0)
-    if largest > _LARGEST or (lower_limit and 0 < largest < _SMALLEST):
-        raise ValueError(
-            f"The largest entry of X has size {largest:.3g}, and its square is too near the "
-            f"limits of float64. Rescale X to between {_SMALLEST:g} and {_LARGEST:g}."
-        )
 
 
 def select(entries: Matrix, kept: Mask) -> Matrix:

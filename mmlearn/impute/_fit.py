@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mmlearn._common.typing import Floats, Matrix
+from mmlearn._common.units import rescale_objective
 from mmlearn._engine import BlockPool, Control, Result
 from mmlearn.impute._alternating import AlternatingRidge, Sweep, revive, warm_up
 from mmlearn.impute._entries import Units
@@ -117,6 +118,5 @@ def _to_data_units(run: Result[Model], penalty: Penalty, units: Units) -> Fitted
         np.c_[model.columns[:, :-1] @ axes, column_biases],
         intercept,
     )
-    objective, history = float(run.objective) * unit**2, run.history * unit**2
-    result = replace(run, state=model, objective=objective, history=history)
+    result = rescale_objective(replace(run, state=model), unit**2)
     return Fitted(result, replace(penalty, factors=penalty.factors * unit), units.scales / unit)

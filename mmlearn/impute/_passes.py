@@ -36,7 +36,7 @@ class Side:
 
         return sum(self._pool.map(solve, self._blocks))
 
-    def sum_residuals(self, model: Model) -> Floats:
+    def sum_residuals(self, model: Model) -> list[float]:
         """Return the sum of the residuals, and of their squares."""
 
         def add_up(block: tuple[int, int]) -> tuple[float, float]:
@@ -44,7 +44,7 @@ class Side:
             residuals = find_residuals(*self._arrays(*block), model.columns, model.intercept, rows)
             return residuals.sum(), float(residuals @ residuals)
 
-        return np.sum(self._pool.map(add_up, self._blocks), axis=0)
+        return np.sum(self._pool.map(add_up, self._blocks), axis=0).tolist()
 
     def _arrays(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray, Floats]:
         return self.entries.indptr[start : stop + 1], self.entries.indices, self.entries.data

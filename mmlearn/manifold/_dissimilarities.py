@@ -11,12 +11,11 @@ from sklearn.utils import gen_batches
 from sklearn.utils.extmath import row_norms, safe_sparse_dot
 
 from mmlearn._common.data import check_named_array
+from mmlearn._common.magnitude import check_magnitude
 from mmlearn._common.typing import Data, Floats, Matrix
 
 Metric = str | Callable[..., float]
 
-# Beyond these, sums of squares leave float64.
-_SMALLEST, _LARGEST = 1e-140, 1e140
 _ASYMMETRY = 1e-6
 # A squared distance below this share of the squared norms has lost digits to cancellation.
 _CANCELLED = 1e-6
@@ -57,22 +56,13 @@ def measure(
     if metric == "precomputed":
         values = _fill_with_nan(X) if sparse.issparse(X) else np.array(X, order="C")
     elif metric == "euclidean" and not options:
-        check_magnitude(X.data if sparse.issparse(X) else X, "entry of X", Y is None)
+        check_magnitude(X.data if sparse.issparse(X) else X, "entry of X", lower_limit=Y is None)
         values = _euclidean(X, X if Y is None else Y)
     else:
         values = pairwise_distances(X, Y, metric=metric, **options or {})
         values = np.ascontiguousarray(values, dtype=np.float64)
-    check_magnitude(values, "dissimilarity", Y is None)
+    check_magnitude(values, "dissimilarity", lower_limit=Y is None)
     return values
-
-
-def check_magnitude(values: Floats, name: str, lower_limit: bool) -> None:
-    largest = max(np.nanmax(values, initial=0.0), -np.nanmin(values, initial=0.0))
-    if largest > _LARGEST or (lower_limit and 0 < largest < _SMALLEST):
-        raise ValueError(
-            f"The largest {name} has size {largest:.3g}, and its square is too near the limits "
-            f"of float64. Rescale X to between {_SMALLEST:g} and {_LARGEST:g}."
-        )
 
 
 def _fill_with_nan(X: Matrix) -> Floats:

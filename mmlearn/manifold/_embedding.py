@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mmlearn._common.typing import Floats
-from mmlearn._engine import BlockPool, Control, Result, minimize, run_tasks
+from mmlearn._common.units import rescale_objective
+from mmlearn._engine import BlockPool, Control, Result, limit_blas, minimize, run_tasks
 from mmlearn.manifold._classical import classical_scaling
 from mmlearn.manifold._dissimilarities import Dissimilarities
 from mmlearn.manifold._majorizer import Majorizer
@@ -57,9 +58,7 @@ def embed(pairs: Dissimilarities, search: Search, random: np.random.RandomState)
     best = next(run for run in runs if run.objective <= good_enough)
 
     points = best.state - np.average(best.state, axis=0, weights=pairs.masses)
-    return replace(
-        best, state=points * length, objective=best.objective * unit, history=best.history * unit
-    )
+    return rescale_objective(replace(best, state=points * length), unit)
 
 
 def _choose_starts(
@@ -80,7 +79,7 @@ def _choose_starts(
 def _descend(
     pairs: Dissimilarities, majorizer: Majorizer, total: float, search: Search, start: Floats
 ) -> Result:
-    with BlockPool(search.n_jobs if search.n_init == 1 else 1) as pool:
+    with BlockPool(search.n_jobs if search.n_init == 1 else 1) as pool, limit_blas():
         problem = Stress(pairs, majorizer, total, search.control.tol, pool)
         result: Result = minimize(problem, problem.begin(start), search.control)
     return replace(result, state=result.state.points)
@@ -113,7 +112,7 @@ def extend(pairs: Dissimilarities, anchors: Floats, n_jobs: int | None) -> Float
             )
         nearness[pairs.weights == 0] = np.inf
     tol = _PLACEMENT_TOL * float(np.abs(anchors).max())
-    with BlockPool(n_jobs) as pool:
+    with BlockPool(n_jobs) as pool, limit_blas():
         placement = place(pairs, anchors, nearness.argmin(axis=1), tol, pool)
     # A copy of a fitted point belongs with it, even if another basin is a shade lower.
     return np.where(nearness.min(axis=1, keepdims=True) == 0, placement.at_home, placement.points)
