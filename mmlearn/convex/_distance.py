@@ -22,6 +22,7 @@ from mmlearn.convex._working_set import WorkingSet
 
 # Bounding the optimum costs far more than a step, so it is done once in this many iterations.
 _BOUND_EVERY = 25
+_MAX_IMBALANCE = 3e-3
 
 
 def solve_by_distance(sample: Sample, pool: BlockPool, control: Control) -> Result[Fit]:
@@ -29,10 +30,12 @@ def solve_by_distance(sample: Sample, pool: BlockPool, control: Control) -> Resu
     start = np.column_stack([sample.targets, np.zeros_like(sample.points)])
     # The engine averages over the sets, where the paper sums.
     mu = Schedule(problem.n_sets, 2.0, 1e12 * problem.n_sets, shift=problem.n_sets)
-    result = distance_majorization(problem, start, control, mu=mu, switch_tol=1e-8, secants=20)
+    result = distance_majorization(
+        problem, start, control, mu=mu, secants=20, settled=problem.settled
+    )
     gap, best = problem.tighten_bounds(result.state), problem.best
     best = replace(best, slopes=shortest_slopes(problem.neighbors, best.values, best.slopes))
-    return replace(result, state=best, objective=best.objective, optimality=gap)  # type: ignore[arg-type,return-value]
+    return replace(result.with_state(best), objective=best.objective, optimality=gap)
 
 
 def estimate_memory(n: int, d: int) -> int:
@@ -78,11 +81,23 @@ class _HalfSpaces:
         slopes = slopes * (weight / (sample.alpha * masses + weight))[:, None]
         return np.column_stack([values, slopes])
 
+    def settled(self, _: Penalized, state: Penalized) -> bool:
+        """Say whether the gradients of loss and penalty cancel, as closely as the bounds meet.
+
+        Small steps, the paper's test, do not show this: they shrink as μ rises, so μ runs away.
+        """
+        sample = self._sample
+        pulls = np.column_stack([state.x[:, 0] - sample.targets, sample.alpha * state.x[:, 1:]])
+        pulls *= 2 * sample.weights[:, None]
+        imbalance = pulls + state.penalty * (state.x - state.anchor)
+        allowed = min(_MAX_IMBALANCE, self._gap())
+        return bool(np.linalg.norm(imbalance) <= allowed * np.linalg.norm(pulls))
+
     def optimality(self, state: Penalized) -> float:
         self._n_calls += 1
         if self._n_calls % _BOUND_EVERY == 0:
             return self.tighten_bounds(state)
-        return self._sample.relative_gap(self.best.objective, self._lower_bound)
+        return self._gap()
 
     def tighten_bounds(self, state: Penalized) -> float:
         """Update the best fit and the lower bound, and return their relative gap."""
@@ -100,6 +115,9 @@ class _HalfSpaces:
         violated = WorkingSet(self._sample, self._pool, planes, targets)
         bound = lower_bound(violated, steps * (state.penalty / self.n_sets / 2))
         self._lower_bound = max(self._lower_bound, bound)
+        return self._gap()
+
+    def _gap(self) -> float:
         return self._sample.relative_gap(self.best.objective, self._lower_bound)
 
     def _violations(self, x: Floats, planes: slice) -> tuple[Floats, Floats]:

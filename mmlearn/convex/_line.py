@@ -45,7 +45,7 @@ class _Iterate:
 def solve_on_line(sample: Sample, control: Control) -> Result[Fit]:
     problem = _KnotSelection(sample)
     result = minimize(problem, problem.start(), control)
-    return replace(result, state=result.state.fit)  # type: ignore[arg-type,return-value]
+    return result.with_state(result.state.fit)
 
 
 class _KnotSelection:

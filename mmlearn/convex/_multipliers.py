@@ -62,7 +62,7 @@ def solve_by_multipliers(sample: Sample, pool: BlockPool, control: Control) -> R
     best = result.state.best
     if sample.alpha == 0:
         best = replace(best, slopes=shortest_slopes(result.state.working, best.values, best.slopes))
-    return replace(result, state=best)  # type: ignore[arg-type,return-value]
+    return result.with_state(best)
 
 
 def estimate_memory(n: int, d: int) -> int:

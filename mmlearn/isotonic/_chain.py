@@ -36,7 +36,7 @@ def majorize_distance(
     mu = Schedule(float(rows.weights.min()), 2.0, 1e12, shift=float(rows.weights.min()))
     result = rescale_objective(distance_majorization(problem, centered.y, control, mu=mu), scale**2)
     values = np.clip(result.state.anchor * scale + center, low, high)
-    return replace(result, state=values, objective=_objective(rows, values))  # type: ignore[arg-type,return-value]
+    return replace(result.with_state(values), objective=_objective(rows, values))
 
 
 def _objective(rows: DistinctRows, values: Floats) -> float:

@@ -1,6 +1,5 @@
 """Isotonic regression in the componentwise order of several features."""
 
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from mmlearn._engine import Control, Result, minimize
 from mmlearn.isotonic._chain import pool_adjacent_violators
 from mmlearn.isotonic._direction import is_increasing
 from mmlearn.isotonic._order import covering_pairs, first_above
+from mmlearn.isotonic._trend import evaluate_trend, fit_trend, to_unit_box
 from mmlearn.optimize._isotonic_cuts import RecursiveCuts
 
 _DIRECTION = params.BOOLEAN | params.one_of("auto")
@@ -31,8 +31,8 @@ class MultiIsotonicRegression(RegressorMixin, MMEstimator):
     To predict, a point is first clipped to the range of each training column. Monotonicity then
     confines its value between the largest fitted value at or below it and the smallest at or
     above it; without a row on one side, the extreme of all fitted values stands in. The
-    prediction is the midpoint. It is monotone everywhere, and is the fitted value at a training
-    row.
+    prediction is the value in that interval nearest to a monotone linear trend of the data. It is
+    monotone everywhere, and is the fitted value at a training row.
 
     Read more in :doc:`/models/shapes`.
 
@@ -86,8 +86,8 @@ class MultiIsotonicRegression(RegressorMixin, MMEstimator):
     >>> model = MultiIsotonicRegression(increasing=[True, False]).fit(size_and_age, price)
     >>> model.predict(size_and_age)
     array([1., 4., 2., 4.])
-    >>> model.predict([[1.5, 2]])
-    array([3.])
+    >>> model.predict([[1.5, 2]]).round(2)
+    array([2.75])
     """
 
     _rules: ClassVar[params.Rules] = {
@@ -120,7 +120,7 @@ class MultiIsotonicRegression(RegressorMixin, MMEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Training data. Only the order within each column matters.
+            Training data. The fitted values depend only on the order within each column.
         y : array-like of shape (n_samples,)
             Targets.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -146,12 +146,13 @@ class MultiIsotonicRegression(RegressorMixin, MMEstimator):
         self.increasing_ = increasing
         self.X_thresholds_ = self._orient(rows.X[corners])
         self.y_thresholds_ = result.state[corners] * y_scale
+        self._trend = fit_trend(rows) * y_scale
         self.dual_gap_ = result.optimality * result.objective * unit
         self._record(rescale_objective(result, unit), "relative duality gap")
         return self
 
     def predict(self, X: Data) -> Floats:
-        """Return the midpoint of the values that monotonicity allows at each point.
+        """Of the values that monotonicity allows at each point, return that nearest the trend.
 
         Parameters
         ----------
@@ -165,10 +166,11 @@ class MultiIsotonicRegression(RegressorMixin, MMEstimator):
         """
         X = self._orient(check_new_X(self, X))
         corners, values = self._orient(self.X_thresholds_), self.y_thresholds_
-        X = X.clip(corners.min(axis=0), corners.max(axis=0))
+        box = corners.min(axis=0), corners.max(axis=0)
+        X = X.clip(*box)
         highest = values[first_above(corners, X)]
         lowest = values[::-1][first_above(-corners[::-1], -X)]
-        return (lowest + highest) / 2
+        return evaluate_trend(self._trend, to_unit_box(X, *box)).clip(lowest, highest)
 
     def _orient(self, X: Floats) -> Floats:
         return np.where(self.increasing_, X, -X)
@@ -202,7 +204,7 @@ class MultiIsotonicRegression(RegressorMixin, MMEstimator):
         tails, heads = covering_pairs(rows.X, self.max_memory)
         problem = RecursiveCuts(rows.y, rows.weights, rows.scatter)
         result = minimize(problem, problem.start(tails, heads), control)
-        return replace(result, state=result.state.values), tails, heads  # type: ignore[arg-type,return-value]
+        return result.with_state(result.state.values), tails, heads
 
 
 def _find_corners(values: Floats, tails: Indices, heads: Indices) -> Indices:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -157,7 +156,7 @@ class IsotonicRegression(RegressorMixin, TransformerMixin, MMEstimator):
         solve = pool_adjacent_violators if self.solver == "auto" else majorize_distance
         bounds = sorted([low / y_scale, high / y_scale])
         result = solve(rows, Control(self.tol, self.max_iter), *bounds)
-        result = rescale_objective(replace(result, state=result.state * y_scale), unit)
+        result = rescale_objective(result.with_state(result.state * y_scale), unit)
 
         self._store_thresholds(rows.X[:, 0], result.state)
         self.increasing_ = increasing

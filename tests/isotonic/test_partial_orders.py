@@ -130,7 +130,10 @@ def test_the_fit_is_exact_and_predicts_by_its_rule(increasing, decimals):
     clipped = new.clip(X.min(axis=0), X.max(axis=0))[:, None]
     low = np.where((clipped >= X).all(axis=2), fitted, fitted.min()).max(axis=1)
     high = np.where((clipped <= X).all(axis=2), fitted, fitted.max()).min(axis=1)
-    assert_array_equal(model.predict(new * signs), (low + high) / 2)
+    scatter = np.cov(np.c_[X, y].T, aweights=weights)
+    index = np.maximum(scatter[-1, :-1], 0) / scatter.diagonal()[:-1]
+    trend = np.polyval(np.polyfit(X @ index, y, 1, w=weights**0.5), clipped[:, 0] @ index)
+    assert_allclose(model.predict(new * signs), trend.clip(low, high))
     assert (model.predict((new + 0.05) * signs) >= model.predict(new * signs)).all()
 
 
