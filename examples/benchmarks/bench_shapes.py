@@ -1,10 +1,10 @@
 """Isotonic and convex regression."""
 
-import resource
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import inputs
 import numpy as np
@@ -92,11 +92,13 @@ def isotonic_speed() -> Iterator[Row]:
 def _measure(model: BaseEstimator, X: np.ndarray, y: np.ndarray) -> Row:
     started = time.perf_counter()
     model.fit(X, y)
+    seconds = time.perf_counter() - started
+    kibibytes = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
     return {
-        "Time (s)": time.perf_counter() - started,
+        "Time (s)": seconds,
         "Iterations": model.n_iter_,
         "Converged": model.converged_,
-        "Peak (GB)": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
+        "Peak (GB)": kibibytes * 1024 / 1e9,
     }
 
 
