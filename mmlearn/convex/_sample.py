@@ -16,6 +16,8 @@ from mmlearn._common.typing import Floats
 from mmlearn._common.units import squared_error_unit
 
 _EPSILON = np.finfo(np.float64).eps
+# Values count as equal within this share of their column's interquartile range.
+_RESOLUTION = 1e-8
 # A fit can be perfect, so gaps are relative to at least this share of the total sum of squares.
 _NEGLIGIBLE = 1e-8
 
@@ -113,10 +115,12 @@ def standardize(
 
 
 def _snap(column: Floats) -> Floats:
-    """Make equal the values that differ by rounding, which would call for enormous slopes."""
+    """Make equal the values that are too close for the slope between them to be resolved."""
     levels, level_of = np.unique(column, return_inverse=True)
-    rounding = 4 * _EPSILON * np.abs(levels).max() + 1e-12 * levels[-1] - 1e-12 * levels[0]
-    is_new = np.r_[True, levels[1:] - rounding > levels[:-1]]
+    quarter = len(levels) // 4
+    resolution = _RESOLUTION * levels[-1 - quarter] - _RESOLUTION * levels[quarter]
+    resolution += 4 * _EPSILON * np.abs(levels).max()
+    is_new = np.r_[True, levels[1:] - resolution > levels[:-1]]
     return levels[is_new][np.cumsum(is_new)[level_of] - 1]
 
 

@@ -144,6 +144,16 @@ def test_a_constant_column_is_ignored():
     assert_allclose(model.predict(padded), ConvexRegression().fit(X, y).predict(X), atol=1e-9)
 
 
+@pytest.mark.parametrize("alpha", [0, 0.01])
+@pytest.mark.parametrize("distance", [1e-14, 1e-9])
+def test_rows_that_all_but_coincide_are_duplicates(alpha, distance):
+    X, y = bowl(40, 3)
+    X[20:] = X[:20]
+    jitter = distance * np.random.default_rng(1).normal(size=X.shape)
+    exact, near = (ConvexRegression(alpha=alpha).fit(each, y) for each in (X, X + jitter))
+    assert near.objective_ == pytest.approx(exact.objective_, rel=1e-5)
+
+
 def test_a_repeated_column_shares_its_slope():
     X, y = bowl(30, 1)
     model = ConvexRegression(alpha=0).fit(np.c_[X, 2 * X], y)
