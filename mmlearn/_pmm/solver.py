@@ -1,7 +1,7 @@
 """One run on one two-class problem: choose the map and the start, and hand them to the engine."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,7 @@ from mmlearn._pmm.subspace import SubspaceDescent
 from mmlearn._pmm.terms import KinkedPenalty, SmoothPenalty, Term
 
 _SMALL_GAIN = 5e-3
+_RIVAL_STEPS = 2
 
 Start = Floats | Callable[[Risk], Floats]
 """A point θ, or a function that finds one."""
@@ -84,6 +85,12 @@ def approach(risk: Risk, start: Trial, max_iter: int) -> Iterate:
     control = Control(_SMALL_GAIN, max_iter)
     point = risk.accept(risk.evaluate(start.theta, start.scores))
     return iterate(_default_map(risk), point, control, relative_gain).state
+
+
+def most_promising(risk: Risk, rivals: Iterable[Trial]) -> Floats:
+    """Take a few steps from each rival, and return the lowest point reached."""
+    points = (approach(risk, rival, _RIVAL_STEPS) for rival in rivals)
+    return min(points, key=lambda point: point.value).theta
 
 
 def null_model(risk: Risk) -> Trial:

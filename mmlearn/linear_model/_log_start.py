@@ -14,7 +14,7 @@ import numpy as np
 from mmlearn._common.typing import Floats
 from mmlearn._pmm.risk import Risk
 from mmlearn._pmm.search import Trial
-from mmlearn._pmm.solver import approach, null_model
+from mmlearn._pmm.solver import approach, most_promising, null_model
 from mmlearn._pmm.terms import LogAbs, LogSquare, WeightedAbs
 
 _PATH_RATIO = 0.4
@@ -23,7 +23,7 @@ _PATH_LENGTH = 16
 _PATIENCE, _CLEAR_GAIN = 3, 0.003
 # It ends at once on a model that is worse by the cost of this many features.
 _HOPELESS_FEATURES = 30
-_LASSO_STEPS, _RELAXING_STEPS, _RIVAL_STEPS = 3, 10, 2
+_LASSO_STEPS, _RELAXING_STEPS = 3, 10
 
 
 def log_penalty_start(risk: Risk[LogAbs] | Risk[LogSquare]) -> Floats:
@@ -33,9 +33,7 @@ def log_penalty_start(risk: Risk[LogAbs] | Risk[LogSquare]) -> Floats:
     # This bounds the smooth penalty above, and closely so for large coefficients.
     kinked = LogAbs(2 * risk.penalty.alpha, math.sqrt(risk.penalty.eps))
     # Many features can do well together without any of them leaving the penalty's well.
-    rivals = _best_on_path(risk, kinked), null_model(risk)
-    points = (approach(risk, rival, _RIVAL_STEPS) for rival in rivals)
-    return min(points, key=lambda point: point.value).theta
+    return most_promising(risk, [_best_on_path(risk, kinked), null_model(risk)])
 
 
 def _best_on_path(risk: Risk, kinked: LogAbs) -> Trial:

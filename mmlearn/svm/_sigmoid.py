@@ -1,6 +1,5 @@
 """The linear SVM with the sigmoid loss: ½‖w‖² + C Σ (1 − tanh m)."""
 
-from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -9,13 +8,13 @@ from sklearn.utils import check_random_state
 from mmlearn._common import params
 from mmlearn._common.classifier import ClassWeight
 from mmlearn._common.estimator import fit_method, warn_caller
-from mmlearn._common.typing import Data, Floats, Seed
+from mmlearn._common.typing import Data, Seed
 from mmlearn._engine import BlockPool
 from mmlearn._pmm.design import Design
 from mmlearn._pmm.estimator import PMMClassifier
-from mmlearn._pmm.risk import Risk
-from mmlearn._pmm.solver import Start, approach, null_model
-from mmlearn._pmm.terms import LogisticLoss, Ridge, SigmoidLoss
+from mmlearn._pmm.solver import Start
+from mmlearn._pmm.terms import Ridge, SigmoidLoss
+from mmlearn.svm._sigmoid_start import convex_start, random_start
 
 # Beyond this score the loss is flat to within 0.5%.
 _SATURATED = 3.0
@@ -180,16 +179,4 @@ class SigmoidSVC(PMMClassifier):
 
     def _starts(self, design: Design) -> list[Start]:
         generator = check_random_state(self.random_state)
-        return [_convex_start, *(_random_start(design, generator) for _ in range(self.n_init - 1))]
-
-
-def _convex_start(risk: Risk) -> Floats:
-    """Fit a logistic regression roughly. From zero, a rare class is often given up for good."""
-    return approach(replace(risk, loss=LogisticLoss()), null_model(risk), max_iter=4).theta
-
-
-def _random_start(design: Design, generator: np.random.RandomState) -> Floats:
-    """Draw a hyperplane through the centre of the data, with scores of about unit size."""
-    n_features = len(design.scales)
-    w = generator.standard_normal(n_features) / np.maximum(design.scales * n_features**0.5, 1.0)
-    return np.append(w, -design.means @ w)
+        return [convex_start, *(random_start(design, generator) for _ in range(self.n_init - 1))]

@@ -69,3 +69,12 @@ def test_c_absorbs_a_change_of_units(unit):
 def test_weights_that_vanish_are_refused():
     with pytest.raises(ValueError, match="underflows"):
         SigmoidSVC(C=1e-200).fit([[0.0], [1.0]], [0, 1], [1e-200, 1.0])
+
+
+def test_a_distant_cluster_of_wrong_labels_does_not_tilt_the_start():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 2))
+    y = X[:, 1] > 0
+    X[:14], y[:14] = rng.normal([5, 3], 0.4, size=(14, 2)), False
+    clean = SigmoidSVC().fit(X[14:], y[14:])
+    assert_allclose(SigmoidSVC().fit(X, y).coef_, clean.coef_, atol=1e-3)
