@@ -1,6 +1,8 @@
 """The examples in the README and the manual run, and print what they show."""
 
 import doctest
+import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -24,3 +26,16 @@ def test_examples(page):
     )
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     assert runner.run(examples).failed == 0
+
+
+def test_the_table_of_papers_names_real_modules():
+    text = (ROOT / "doc" / "papers.rst").read_text(encoding="utf-8")
+    modules = re.findall(r"``(_\w+\.\w+|\w+\._\w+)``", text)
+    assert len(modules) > 20
+    assert [name for name in modules if not find_spec(f"mmlearn.{name}")] == []
+
+
+def test_the_manual_shows_every_benchmark_table():
+    text = (ROOT / "doc" / "benchmarks.rst").read_text(encoding="utf-8")
+    tables = {path.name for path in (ROOT / "doc" / "benchmarks").glob("*.rst")}
+    assert set(re.findall(r"include:: benchmarks/(\S+)", text)) == tables

@@ -1,11 +1,10 @@
 """How each estimator's time and memory grow with its input."""
 
 import time
-import tracemalloc
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from harness import Row, benchmark
+from harness import Row, benchmark, peak_allocation
 from sklearn.base import BaseEstimator, clone
 
 import mmlearn
@@ -71,10 +70,7 @@ CASES: list[tuple[BaseEstimator, Callable[[int], Sample], int, str]] = [
 
 def measure(model: BaseEstimator, sample: Sample) -> tuple[float, float]:
     """Return seconds and peak MiB, from separate fits because tracing slows one down."""
-    tracemalloc.start()
-    clone(model).fit(*sample)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak, _ = peak_allocation(lambda: clone(model).fit(*sample))
     started = time.perf_counter()
     clone(model).fit(*sample)
     return time.perf_counter() - started, peak / 2**20

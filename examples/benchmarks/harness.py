@@ -2,8 +2,12 @@
 
 import math
 import time
+import tracemalloc
 from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 Row = dict[str, Any]
@@ -50,6 +54,29 @@ def time_to_accuracy(
         if accurate(run(tol)):
             return clock(lambda tol=tol: run(tol))[0]
     return math.inf
+
+
+def peak_allocation(run: Callable[[], Any]) -> tuple[int, Any]:
+    """Return the most bytes that `run` holds at once, its inputs apart, and its result."""
+    tracemalloc.start()
+    try:
+        result = run()
+        return tracemalloc.get_traced_memory()[1], result
+    finally:
+        tracemalloc.stop()
+
+
+def in_new_process(measure: Callable[..., Row], *arguments: Any) -> Row:
+    """Make a row in a new process, and add its peak resident memory. Needs Linux."""
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
+        return process.submit(_with_resident_peak, measure, *arguments).result()
+
+
+def _with_resident_peak(measure: Callable[..., Row], *arguments: Any) -> Row:
+    row = measure(*arguments)
+    # Unlike this figure, getrusage's can be inherited from the parent process.
+    kibibytes = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    return row | {"Peak (GB)": kibibytes * 1024 / 1e9}
 
 
 def race(work: str, ours: float, peer: str, theirs: float) -> Row:

@@ -26,7 +26,8 @@ X, y = load_diabetes(return_X_y=True, as_frame=True)
 CoefficientPathDisplay.from_estimator(LassoCV().fit(X, y), X, y, ax=axes[0, 1])
 axes[0, 1].set_title("The lasso path, and the cross-validated alpha")
 
-graph = SparsePrecision(n_edges=15).fit(load_wine(as_frame=True).data)
+wine = load_wine(as_frame=True).data.rename(columns={"od280/od315_of_diluted_wines": "od280/od315"})
+graph = SparsePrecision(n_edges=15).fit(wine)
 PrecisionGraphDisplay.from_estimator(graph, ax=axes[1, 0])
 axes[1, 0].set_title("Fifteen dependencies among measurements of wine")
 

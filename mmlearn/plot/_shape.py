@@ -150,12 +150,24 @@ class FittedShapeDisplay:
             ax.set(xlabel=labels[0], ylabel="Target")
         else:
             self.surface_ = ax.contourf(
-                *self.grids, self.predictions, **{"levels": 15, **surface_kw}
+                *self.grids, self.predictions, **self._levels() | surface_kw
             )
             ax.figure.colorbar(self.surface_, ax=ax, label="Target")
             ax.set(xlabel=labels[0], ylabel=labels[1])
         self.scatter_ = None if self.points is None or self.targets is None else self._scatter()
         return self
+
+    def _levels(self) -> dict[str, Any]:
+        """Spend the colours on the targets' range, not on extrapolation into empty corners."""
+        targets = np.asarray(self.predictions if self.targets is None else self.targets, np.float64)
+        if targets.min() == targets.max():
+            return {}
+        from matplotlib.ticker import MaxNLocator
+
+        return {
+            "levels": MaxNLocator(15).tick_values(targets.min(), targets.max()),
+            "extend": "both",
+        }
 
     def _scatter(self) -> Any:
         points, targets = np.asarray(self.points), np.asarray(self.targets, dtype=np.float64)
