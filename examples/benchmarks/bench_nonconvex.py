@@ -178,7 +178,7 @@ def sigmoid_accuracy() -> Iterator[Row]:
     chosen from four values by three-fold cross-validation of "auto". The paper's solvers have its
     blocks of 500 features and at most 100 iterations; all three share the estimator's start, where
     the paper averages over ten random ones. Its PMM-DRD scores 97.00% and 96.98% on MNIST, and 100%
-    and 78.2% on the newsgroups.
+    and 78.2% on the newsgroups. The MNIST test accuracy here falls short of that.
     """
     yield from accuracies("Sigmoid", "C")
 
@@ -222,9 +222,13 @@ def trace(model: Model, split: Split, method: str) -> Trace:
 def descent() -> Iterator[Row]:
     """Every method starts from zero, with ``C=1``, or ``alpha=1`` and ``eps=0.01``.
 
-    PMM has blocks of 500 features on two workers, and "auto" one block. The gain is the time that
-    plain PMM takes to reach the higher of two final objectives, its own and the method's, over the
-    time that the method takes.
+    PMM has blocks of 500 features on two workers, and "auto" one block. The gain is how many times
+    sooner a method reaches the objective at which plain PMM ends.
+
+    The paper's fivefold gain from restricted domains was for the sigmoid loss on unscaled data. It
+    appears on unscaled leukemia, where it is far larger, and where L-BFGS sticks as in the paper.
+    On MNIST and the newsgroups it is about threefold. With the log penalty there is no gain, and on
+    MNIST a loss. On those two sets L-BFGS is much faster than either form of PMM.
     """
     for split in splits():
         for name, model in MODELS.items():
@@ -234,9 +238,13 @@ def descent() -> Iterator[Row]:
                 for limit in SECONDS:
                     reached = [value for seconds, value in points if seconds <= limit]
                     row[f"{limit:g} s"] = f"{reached[-1]:.4g}" if reached else "n/a"
-                level = max(points[-1][1], traces["PMM"][-1][1]) * (1 + 1e-6)
-                yield row | {"Gain": time_to(level, traces["PMM"]) / time_to(level, points)}
+                yield row | {"Gain": gain(points, traces["PMM"])}
 
 
-def time_to(level: float, points: Trace) -> float:
-    return next(seconds for seconds, value in points if value <= level)
+def gain(points: Trace, baseline: Trace) -> float | str:
+    level = baseline[-1][1] * (1 + 1e-6)
+    ours, theirs = (
+        next((seconds for seconds, value in each if value <= level), None)
+        for each in (points, baseline)
+    )
+    return theirs / ours if ours and theirs else "not reached"

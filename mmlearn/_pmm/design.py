@@ -117,7 +117,8 @@ def _take_columns(X: Matrix, columns: Indices) -> Matrix:
         return X[:, columns].tocsr().astype(np.float64, copy=False)
     taken = np.empty((len(X), len(columns)))
     for rows in tiles(*X.shape):
-        taken[rows] = X[rows].take(columns, axis=1)
+        # In its default mode, `take` would write to a buffer first.
+        X[rows].astype(np.float64, copy=False).take(columns, axis=1, out=taken[rows], mode="clip")
     return taken
 
 

@@ -17,7 +17,7 @@ from mmlearn._pmm.search import Move
 # With fewer rows than this, a sample would miss directions in which the loss curves.
 _ROWS_PER_COLUMN = 6
 # In multiplications: a Gram matrix that is not worth sampling.
-_AFFORDABLE_GRAM = 2e8
+_AFFORDABLE_GRAM = 1e8
 # A step may meet this much more curvature than foreseen, relative to its slope.
 _TOLERATED = 1.0
 
