@@ -26,6 +26,8 @@ from mmlearn.optimize._result import Code
 _NEGLIGIBLE = 1e-11
 _BINDING = 1e-9
 _INACCURATE = 1e-6
+# Descent that stalls at this many times the size of the data has outrun float64.
+_RUNAWAY = 1e9
 _SEARCHES = 10
 _LEAST_SHIFT = 1e-4
 _SHIFT_PARTS = 1e-4, 0.03, 0.3, 1.0
@@ -59,7 +61,8 @@ def solve_indefinite(program: Program, shift: float, x0: Floats | None, control:
     # Points are feasible only to rounding, which can lower the objective by as much.
     problem = _ConvexMajorization(program, shift)
     result = minimize(problem, first, replace(control, patience=5), monotone=False)
-    unbounded = result.status is Status.STALLED and has_descent_ray(program)
+    runaway = np.abs(result.state.x).max() > _RUNAWAY * np.abs(np.r_[program.b, program.q, 1]).max()
+    unbounded = result.status is Status.STALLED and (runaway or has_descent_ray(program))
     return Run(result.state.best, Code.UNBOUNDED if unbounded else result.state.verdict, result)
 
 

@@ -15,13 +15,14 @@ from scipy import sparse
 from mmlearn._common.typing import Floats
 from mmlearn._engine import Control, Status, minimize
 from mmlearn.optimize._kkt import KKTSystem
-from mmlearn.optimize._program import Program, Progress, Run
+from mmlearn.optimize._program import Program, Progress, Resolution, Run
 from mmlearn.optimize._result import Code
 
 INNER_CONTROL = Control(tol=1e-9, max_iter=200)
 """For programs that are solved on the way to another's answer."""
 
 _TO_BOUNDARY = 0.99
+_HUGE_COST = 1e4
 _SMALLEST_MU = 1e-40
 
 
@@ -59,7 +60,12 @@ def solve_convex(system: KKTSystem, control: Control, *, polish: bool = True) ->
 
 def find_interior(program: Program) -> Run:
     """Find a feasible point, at which every inequality that can be strict is."""
-    aimless = replace(program, P=sparse.csr_array(program.P.shape), q=np.zeros_like(program.q))
+    aimless = replace(
+        program,
+        P=sparse.csr_array(program.P.shape),
+        q=np.zeros_like(program.q),
+        resolution=Resolution(program.resolution.rows),
+    )
     return solve_convex(KKTSystem(aimless), INNER_CONTROL, polish=False)
 
 
@@ -83,8 +89,16 @@ class _Embedding:
 
     def start(self) -> _State:
         program = self._program
-        s = np.append(np.maximum(np.abs(program.b[self._signed]), 1), 1)
-        x, z = np.zeros_like(program.q), np.r_[np.zeros(program.n_equal), 1 / s]
+        x, s = np.zeros_like(program.q), np.maximum(np.abs(program.b), 1)
+        # A huge right side starts with a slack to match, and a huge cost with a multiplier.
+        pull = -(program.A @ program.q)
+        pressed = np.flatnonzero((np.diff(program.A.indptr) == 1) & (pull > _HUGE_COST * s))
+        pressed = pressed[pressed >= program.n_equal]
+        s[pressed] = 1 / pull[pressed]
+        first = program.A.indptr[pressed]
+        x[program.A.indices[first]] = program.b[pressed] / program.A.data[first]
+        s = np.append(s[self._signed], 1)
+        z = np.r_[np.zeros(program.n_equal), 1 / s]
         return _State(program.assess(x, z[:-1]), None, _Variables(x, s, z))
 
     def objective(self, state: _State) -> float:

@@ -54,7 +54,7 @@ def _assess(program: Program, x: Floats, z: Floats, bound_rows: Mask) -> Candida
     pull = -(program.A @ (program.gradient(x) + program.At @ z))
     entries = program.A.data[program.A.indptr[:-1][bound_rows]]
     z = z.copy()
-    z[bound_rows] = pull[bound_rows] / entries**2
+    z[bound_rows] = pull[bound_rows] / entries / entries
     return program.assess(x, z)
 
 

@@ -61,6 +61,16 @@ class Run(Progress):
 
 
 @dataclass(frozen=True)
+class Resolution:
+    """The size below which errors count in absolute terms: in each row, each column and the
+    objective. It keeps a huge entry, which sets the units, from hiding errors beside small ones."""
+
+    rows: Floats | float = math.inf
+    columns: Floats | float = math.inf
+    objective: float = math.inf
+
+
+@dataclass(frozen=True)
 class Program:
     """P and A are CSR. `lower` and `upper` repeat the bounds that are among the rows."""
 
@@ -72,6 +82,7 @@ class Program:
     lower: Floats
     upper: Floats
     max_memory: float
+    resolution: Resolution = Resolution()
 
     @cached_property
     def At(self) -> Matrix:
@@ -100,9 +111,11 @@ class Program:
         residual = np.abs(self.gradient(x) + self.At @ z)
         x_unit, z_unit = _unit(abs_x, np.abs(self.b)), _unit(curvature + abs_q, abs_q)
 
-        row_sizes = _size(np.abs(self.b) + x_unit, row_terms)
-        column_sizes = _size(abs_q + z_unit, curvature + abs_At @ abs_z)
-        value = abs(self.objective(x)) + _CANCELLATION * (abs_x @ abs_q + x_unit * z_unit)
+        finest = self.resolution
+        row_sizes = _size(np.abs(self.b), x_unit, finest.rows, row_terms)
+        column_sizes = _size(abs_q, z_unit, finest.columns, curvature + abs_At @ abs_z)
+        value_unit = min(x_unit * z_unit, finest.objective)
+        value = abs(self.objective(x)) + _CANCELLATION * (abs_x @ abs_q + value_unit)
         rounding = 1e-15 * (abs_x @ curvature + abs_z @ row_terms)
         gap = abs_z @ np.abs(excess) + abs_x @ residual - min(rounding, _LARGEST_EXCUSE * value)
         errors = [
@@ -120,6 +133,11 @@ class Program:
         reach = np.abs(self.clip_inequalities(-self.b)).max(initial=1.0)
         residual = np.abs(self.At @ z) - _ROUNDING * (self._magnitudes[2] @ np.abs(z))
         return bool(residual.max() <= _PROOF * min(margin / reach, np.abs(z).max()))
+
+    def sides_survive_rounding(self, x: Floats) -> bool:
+        """Far enough away, rounding hides any contradiction between the rows."""
+        rounding = _ROUNDING * (self._magnitudes[1] @ np.abs(x))
+        return bool((rounding <= np.abs(self.b))[self.b != 0].all())
 
     def rounding_curvature(self, ray: Floats) -> float:
         """Return the size below which rayᵀ P ray counts as zero."""
@@ -140,8 +158,9 @@ class Program:
         return bool(flat and bend.max() <= 100 * limit and drift.max(initial=0.0) <= limit)
 
 
-def _size(data: Floats, terms: Floats) -> Floats:
-    return data + np.minimum(_CANCELLATION * terms, data / _CANCELLATION)
+def _size(data: Floats, unit: float, resolution: Floats | float, terms: Floats) -> Floats:
+    cancelling = np.minimum(_CANCELLATION * terms, (data + unit) / _CANCELLATION)
+    return data + np.minimum(unit, resolution) + cancelling
 
 
 def _unit(sizes: Floats, data: Floats) -> float:

@@ -16,7 +16,8 @@ from mmlearn.optimize._kkt import KKTSystem
 from mmlearn.optimize._nonnegative_qp import solve_by_multiplication, solve_by_proximal_distance
 from mmlearn.optimize._program import Program, Run
 from mmlearn.optimize._program_input import Statement, read_vector
-from mmlearn.optimize._program_scaling import Units, balance
+from mmlearn.optimize._program_outliers import may_have_residue, propose_units
+from mmlearn.optimize._program_scaling import Units, convert
 from mmlearn.optimize._result import (
     Callback,
     Code,
@@ -75,7 +76,25 @@ def solve_program(statement: Statement, options: Options) -> OptimizeResult:
         fields = statement.describe(np.zeros(n), np.zeros_like(stated.b))
         detail = "A variable has no value between its bounds."
         return outcome(Code.INFEASIBLE, np.zeros(n), 0.0, detail=detail, **fields)
-    program, units = balance(stated)
+
+    attempts = (_solve_in_units(statement, stated, u, x0, options) for u in propose_units(stated))
+    result = next(attempts)
+    if result.status in (Code.SUCCESS, Code.ITERATION_LIMIT, Code.STOPPED):
+        return result
+    # Unsuitable units can spoil a run or fake a proof, so other units count only if they succeed.
+    if may_have_residue(stated):
+        result.message += " Some entries are tiny: if they are rounding error, set them to zero."
+    for other in attempts:
+        credible = result.status != Code.INFEASIBLE or stated.sides_survive_rounding(other.x)
+        if other.status == Code.STOPPED or (other.success and credible):
+            return other
+    return result
+
+
+def _solve_in_units(
+    statement: Statement, stated: Program, units: Units, x0: Floats | None, options: Options
+) -> OptimizeResult:
+    program = convert(stated, units)
     shift = convexifying_shift(program)
     _check_fit(options.method, statement, convex=not shift)
 
@@ -90,6 +109,8 @@ def solve_program(statement: Statement, options: Options) -> OptimizeResult:
         run = _diagnose(run, program, shift)
 
     code, detail = _word(run, solved, convex=not shift)
+    if solved and not np.isfinite(stated.objective(run.x * units.x)):
+        code, detail = Code.NUMERICAL, "The optimum is too large for float64: rescale the problem."
     history = run.result.history * units.objective
     result = replace(run.result, state=run.best, optimality=run.best.error, history=history)
     fields = statement.describe(run.x * units.x, run.best.z * (units.objective / units.rows))

@@ -13,9 +13,11 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg
 
 from mmlearn._common.typing import Floats, Mask, Matrix
-from mmlearn.optimize._program import Program
+from mmlearn.optimize._program import Program, Resolution
 
 _PASSES = 20
+# In the caller's own units, errors are resolved down to `tol` times this.
+_STATED_SIZE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -27,43 +29,7 @@ class Units:
     objective: float
 
 
-def balance(program: Program) -> tuple[Program, Units]:
-    """Choose units, giving no say to entries that are zeros with rounding error."""
-    clean = replace(program, A=_without_residue(program.A))
-    units = _choose_units(clean)
-    filled = np.diff(clean.A.indptr) > 0
-    residue = np.where(
-        filled,
-        _is_residue(program.b, filled * program.b / units.rows),
-        _is_residue(program.b, program.b),
-    )
-    b, q = program.b * ~residue, program.q * ~_is_residue(program.q, program.q * units.x)
-    if (b != program.b).any() or (q != program.q).any():
-        units = _choose_units(replace(clean, b=b, q=q))
-    return _convert(program, units), units
-
-
-def _without_residue(A: Matrix) -> Matrix:
-    """Drop tiny entries, if a wide gap parts them from the rest and no row or column needs them."""
-    sizes = np.abs(A.data)
-    tiny = sizes < 1e-14
-    if not tiny.any() or ((sizes[~tiny] < 1e-8) | (sizes[~tiny] > 1e8)).any():
-        return A
-    clean = A.copy()
-    clean.data[tiny] = 0
-    in_rows, in_columns = abs(clean).sum(axis=1) > 0, abs(clean).sum(axis=0) > 0
-    needed = ~np.repeat(in_rows, np.diff(A.indptr)) | ~in_columns[A.indices]
-    clean.data[needed] = A.data[needed]
-    clean.eliminate_zeros()
-    return clean
-
-
-def _is_residue(stated: Floats, balanced: Floats) -> Mask:
-    """Mark what looks like a zero with rounding error, in the caller's units and in balanced."""
-    return (np.abs(stated) < 1e-12) & (np.abs(balanced) < 1e-11 * np.abs(balanced).max(initial=0))
-
-
-def _choose_units(program: Program) -> Units:
+def choose_units(program: Program) -> Units:
     # A bound is often a huge number that stands for none, so rows of one entry have no say.
     coupling = np.diff(program.A.indptr) > 1
     n = len(program.q)
@@ -71,11 +37,11 @@ def _choose_units(program: Program) -> Units:
     inner = sparse.block_array([[program.P, A.T], [A, None]], format="csr")
     logs = _balancing_logs(abs(sparse.block_array([[inner, edge.T], [edge, None]], format="csr")))
 
-    x = _power_of_two(np.exp(logs[:n] - logs[-1]))
+    x = power_of_two(np.exp(logs[:n] - logs[-1]))
     rows = abs(program.A) @ x
     rows[coupling] = np.exp(-logs[n:-1] - logs[-1])
     filled = rows > 0
-    rows = _power_of_two(np.where(filled, rows, np.where(program.b == 0, 1.0, np.abs(program.b))))
+    rows = power_of_two(np.where(filled, rows, np.where(program.b == 0, 1.0, np.abs(program.b))))
 
     sizes = _sizes_from_sides(program, program.b / rows, coupling)
     x = x * sizes
@@ -101,12 +67,12 @@ def _sizes_from_sides(program: Program, sides: Floats, coupling: Mask) -> Floats
     if program.P.nnz and program.q.any():
         # The minimum without constraints is then at about 1, and looser constraints do not matter.
         sizes[labels[-1]] = min(sizes[labels[-1]], 1.0)
-    return _power_of_two(sizes[labels[: len(program.q)]])
+    return power_of_two(sizes[labels[: len(program.q)]])
 
 
-def _convert(program: Program, units: Units) -> Program:
+def convert(program: Program, units: Units) -> Program:
     columns = sparse.diags_array(units.x)
-    return replace(
+    balanced = replace(
         program,
         P=sparse.csr_array(sparse.diags_array(units.x / units.objective) @ program.P @ columns),
         q=program.q * (units.x / units.objective),
@@ -115,6 +81,31 @@ def _convert(program: Program, units: Units) -> Program:
         lower=program.lower / units.x,
         upper=program.upper / units.x,
     )
+    return replace(balanced, resolution=_resolution(program, balanced, units))
+
+
+def _resolution(stated: Program, balanced: Program, units: Units) -> Resolution:
+    """Resolve the smallest data. That may be residue, so the caller's units set a limit."""
+    side, cost = _smallest(balanced.b), _smallest(np.r_[balanced.q, balanced.P.diagonal()])
+    least = 1 / np.maximum(row_maxima(balanced.A, 1 / np.abs(balanced.A.data)), 1)
+    most = row_maxima(stated.A, np.abs(stated.A.data))
+    return Resolution(
+        rows=np.maximum(side * least, _STATED_SIZE * np.where(most > 0, most, 1) / units.rows),
+        columns=np.maximum(cost, _STATED_SIZE * units.x / units.objective),
+        objective=max(side * cost, _STATED_SIZE / units.objective),
+    )
+
+
+def _smallest(values: Floats) -> float:
+    return float(np.abs(values[values != 0]).min(initial=1.0))
+
+
+def row_maxima(pattern: Matrix, entries: Floats) -> Floats:
+    """Return each row's largest of `entries`, which stand in for the stored ones, or else 0."""
+    maxima = np.zeros(pattern.shape[0])
+    filled = np.diff(pattern.indptr) > 0
+    maxima[filled] = np.maximum.reduceat(entries, pattern.indptr[:-1][filled])
+    return maxima
 
 
 def _balancing_logs(magnitudes: Matrix) -> Floats:
@@ -146,8 +137,8 @@ def _least_squares_logs(magnitudes: Matrix) -> Floats:
 def _typical(values: Floats) -> float:
     """Return about the median nonzero magnitude, or 0 if there is none."""
     sizes = np.sort(np.abs(values[values != 0]))
-    return float(_power_of_two(sizes[(len(sizes) - 1) // 2])) if sizes.size else 0.0
+    return float(power_of_two(sizes[(len(sizes) - 1) // 2])) if sizes.size else 0.0
 
 
-def _power_of_two(values: Floats) -> Floats:
+def power_of_two(values: Floats) -> Floats:
     return np.exp2(np.round(np.log2(values)))

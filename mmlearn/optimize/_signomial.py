@@ -32,10 +32,8 @@ _NEWTON_MAX_ITER, _SEPARATED_MAX_ITER = 1000, 10_000
 _RULES = {"secants": params.NONE | params.integer(0), "max_iter": params.NONE | params.integer(1)}
 _DETAILS = {
     Code.UNBOUNDED: "The objective keeps falling as x tends to 0 or infinity: it has no minimiser.",
-    Code.INFEASIBLE: (
-        "No nearby point violates the constraints less. Unless this is a geometric program, "
-        "another x0 may still find a feasible point."
-    ),
+    Code.INFEASIBLE: "The constraints are convex in log x, and no point violates them less.",
+    Code.LOCALLY_INFEASIBLE: "No nearby point violates the constraints less.",
 }
 
 
@@ -95,10 +93,11 @@ def minimize_signomial(
     scipy.optimize.OptimizeResult
         ``x`` and ``fun`` are the answer, or the last point if there is none. ``success`` is true
         only if ``optimality`` is within `tol`. ``status`` is 0 for success, 1 for the iteration
-        limit, 2 if infeasible, 3 if the iterates diverge, 4 for numerical difficulties and 5 if the
-        callback stopped the run; ``message`` explains it. ``nit`` counts the iterations, and
-        ``history`` has the objective at the start and after each, which descends if there are no
-        constraints besides bounds. ``maxcv`` is the largest relative violation of a constraint.
+        limit, 2 if infeasible, 3 if the iterates diverge, 4 for numerical difficulties, 5 if the
+        callback stopped the run, and 7 if constraints that are not convex have no feasible point
+        nearby; ``message`` explains it. ``nit`` counts the iterations, and ``history`` has the
+        objective at the start and after each, which descends if there are no constraints besides
+        bounds. ``maxcv`` is the largest relative violation of a constraint.
 
     Examples
     --------
@@ -138,6 +137,9 @@ class _Solver:
         self, y: Floats, secants: int | None, max_iter: int, callback: Callback
     ) -> OptimizeResult:
         result, verdict = self._run(y, secants, max_iter, callback)
+        if verdict is Code.LOCALLY_INFEASIBLE:
+            # A mild penalty lets the objective drag y away from feasible points, even from x0.
+            result, verdict = self._run(y, secants, max_iter, callback, stiff=True)
         if secants is not None and result.status in (Status.MAX_ITER, Status.STALLED):
             # The separated update may be too slow to reveal that there is no solution.
             verdict = verdict or self._run(result.state.y, None, _NEWTON_MAX_ITER, None)[1]
@@ -146,12 +148,12 @@ class _Solver:
         return make_result(result, self._report, code=verdict, detail=detail, maxcv=maxcv)
 
     def _run(
-        self, y: Floats, secants: int | None, max_iter: int, callback: Callback
+        self, y: Floats, secants: int | None, max_iter: int, callback: Callback, stiff: bool = False
     ) -> tuple[Result[State], Code | None]:
         program = self._program
         # Clipping a Newton step to the bounds would break the constraints that it follows.
         penalise_bounds = secants is None and len(program.is_equality) > 0
-        lagrangian = Lagrangian(program, penalise_bounds=penalise_bounds)
+        lagrangian = Lagrangian(program, penalise_bounds=penalise_bounds, stiff=stiff)
         history = [program.objective(program.evaluate(y)[0])]
 
         def record_and_judge(point: Point[State]) -> bool:

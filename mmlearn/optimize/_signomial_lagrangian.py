@@ -14,7 +14,7 @@ from mmlearn._common.typing import Floats, Mask
 from mmlearn.optimize._result import Code
 from mmlearn.optimize._signomial_program import LOG_LIMIT, SignomialProgram, bounds_as_constraints
 
-_LARGEST_PENALTY = 1e14
+_MILD_PENALTY, _STIFF_PENALTY, _LARGEST_PENALTY = 10.0, 1e5, 1e14
 _ROUNDING = 4e-15
 
 
@@ -45,7 +45,10 @@ class State:
 
 
 class Lagrangian:
-    def __init__(self, program: SignomialProgram, *, penalise_bounds: bool = False) -> None:
+    def __init__(
+        self, program: SignomialProgram, *, penalise_bounds: bool = False, stiff: bool = False
+    ) -> None:
+        self._first_penalty = _STIFF_PENALTY if stiff else _MILD_PENALTY
         self.violation = program.violation
         self.program = program = bounds_as_constraints(program) if penalise_bounds else program
         self.constrained = len(program.is_equality) > 0
@@ -58,7 +61,7 @@ class Lagrangian:
     def start(self, y: Floats) -> State:
         program, count = self.program, len(self.program.is_equality)
         log_unit = program.log_size(program.evaluate(y)[0])
-        penalties = np.full(count, 10 / max(count, 1))
+        penalties = np.full(count, self._first_penalty / max(count, 1))
         return self.at(y, Constants(np.zeros(count), penalties, np.full(count, np.inf), log_unit))
 
     def at(self, y: Floats, constants: Constants) -> State:
@@ -139,7 +142,9 @@ class Lagrangian:
         of_constraints = program.owners >= program.n_objective
         slope = np.abs(self._transposed @ (state.pulls * of_constraints)) @ ~self.blocked(state)
         pressed = state.constants.penalties.max() >= 1e6
-        return Code.INFEASIBLE if pressed and violation > 2 * LOG_LIMIT * slope else None
+        if not (pressed and violation > 2 * LOG_LIMIT * slope):
+            return None
+        return Code.INFEASIBLE if program.has_convex_constraints else Code.LOCALLY_INFEASIBLE
 
     def drifts(self, state: State, tol: float) -> bool:
         """Say whether f has settled only because the terms that still pull have become tiny."""

@@ -57,6 +57,12 @@ class SignomialProgram:
     def n_objective(self) -> int:
         return len(self.signs) + len(self.weights)
 
+    @property
+    def has_convex_constraints(self) -> bool:
+        """Say whether each L₋ is linear, and each L₊ of an equality too."""
+        plus, minus = self.sizes[self.n_objective :: 2], self.sizes[self.n_objective + 1 :: 2]
+        return bool((minus == 1).all() and (plus[self.is_equality] == 1).all())
+
     def evaluate(self, y: Floats) -> tuple[Floats, Floats]:
         """Return each posynomial's L, and each term's share of its posynomial."""
         terms = self.exponents @ y + self.log_coefs
@@ -173,7 +179,22 @@ def _read_signomial(coefs: Data, exponents: Data, n: int, owner: str) -> Signomi
         raise ValueError(
             f"exponents{owner} has {matrix.shape[0]} rows, but there are {len(coefs)} coefs."
         )
-    return Signomial(coefs, matrix)
+    mixed = (coefs > 0).any() and (coefs < 0).any()
+    return _collect_like_terms(Signomial(coefs, matrix)) if mixed else Signomial(coefs, matrix)
+
+
+def _collect_like_terms(signomial: Signomial) -> Signomial:
+    """Terms that cancel would pull against each other, and make every point seem balanced."""
+    coefs, exponents = signomial
+    terms = np.repeat(np.arange(len(coefs)), np.diff(exponents.indptr))
+    # Equal rows get equal keys. Other rows hardly ever do, and `alike` tells them apart.
+    keys = np.bincount(terms, exponents.data * np.sin(exponents.indices + 1.0), len(coefs))
+    _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
+    if len(first) == len(coefs):
+        return signomial
+    alike = abs(exponents - exponents[first[groups]]).sum(axis=1) == 0
+    leaders = np.where(alike, first[groups], np.arange(len(coefs)))
+    return Signomial(np.bincount(leaders, coefs, len(coefs)), exponents)
 
 
 def _select(signomial: Signomial, terms: Mask) -> Signomial:

@@ -10,6 +10,7 @@ from mmlearn.optimize import linprog, quadprog
 from mmlearn.optimize._kkt import Finisher
 from mmlearn.optimize._nonnegative_qp import _Multiplicative, _State
 from mmlearn.optimize._program_input import Statement
+from mmlearn.optimize._program_scaling import Units, convert
 from tests.assertions import assert_descends
 
 TOY = {"c": [-1, -1, -1, 0, 0, 0], "A_eq": np.c_[2 * np.eye(3), np.eye(3)], "b_eq": [1, 1, 1]}
@@ -67,7 +68,7 @@ def test_units_do_not_matter(seed):
     assert_allclose(scaled.x * x, quadprog(Q, *program).x, atol=1e-7)
 
 
-@pytest.mark.parametrize("huge", [1e9, 1e20, 1e30])
+@pytest.mark.parametrize("huge", [1e9, 1e20, 1e30, np.finfo(float).max])
 def test_huge_bounds_stand_for_none(huge):
     *program, bounds = random_program(0)
     assert_allclose(linprog(*program, bounds.clip(-huge, huge)).x, linprog(*program, bounds).x)
@@ -82,6 +83,57 @@ def test_rounding_residue_is_not_mistaken_for_a_scale():
     )
     assert result.success
     assert_allclose(result.x, [3] * (n - 1) + [2])
+
+
+@pytest.mark.parametrize("curvature", [0, 1])
+@pytest.mark.parametrize("huge", [1e9, 1e20, 1e30])
+def test_huge_right_sides_hide_nothing(huge, curvature):
+    c, A_ub, b_ub, *rest = program = random_program(1)
+    Q, loose = curvature * np.eye(12), np.random.default_rng(0).integers(0, 2, (30, 12))
+    A_ub, b_ub = np.r_[A_ub, loose], np.r_[b_ub, np.full(30, huge)]
+    result = quadprog(Q, c, A_ub, b_ub, *rest)
+    assert result.success
+    assert_allclose(result.x, quadprog(Q, *program).x, atol=1e-7)
+    contradiction = np.r_[A_ub, -A_ub[:1]], np.r_[b_ub, -b_ub[0] - 1]
+    assert quadprog(Q, c, *contradiction, *rest).status == 2
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e20])
+def test_huge_costs_hide_nothing(huge):
+    c, A_ub, b_ub, A_eq, b_eq, bounds = program = random_program(2)
+    elastic = np.r_[c, np.full(24, huge)], np.c_[A_ub, -np.eye(12), -2 * np.eye(12)], b_ub
+    result = linprog(
+        *elastic, np.c_[A_eq, np.zeros((3, 24))], b_eq, np.r_[bounds, [(0, np.inf)] * 24]
+    )
+    assert result.success
+    assert_allclose(result.x[:12], linprog(*program).x, atol=1e-7)
+
+
+def test_huge_entries_that_matter():
+    assert_allclose(linprog([-1, -2], [[1, 1], [-1, 1]], [1e20, 1]).fun, -1.5e20)
+    assert_allclose(linprog([1, 1e20], [[-1, -1]], [-3], bounds=[(0, 1), (0, None)]).fun, 2e20)
+    assert linprog([-1e300], bounds=(0, 1e300)).status == 4
+
+
+def test_poor_units_cannot_fake_a_success():
+    stated = Statement.read(np.zeros((2, 2)), np.zeros(2), [[1, 1]], [1], None, None, (0, None))
+    program = convert(stated.stack(np.inf), Units(np.full(2, 1e20), np.full(3, 1e20), 1.0))
+    assert program.assess(np.array([0.5, 0.5]) / 1e20, np.zeros(3)).error < 1e-12
+    assert program.assess(np.array([0.5, 0.6]) / 1e20, np.zeros(3)).error > 1e-2
+
+
+def test_residue_in_rows_of_any_units():
+    angles, units = np.arange(8) * np.pi / 4, 10.0 ** np.arange(-28, 29, 8)
+    A_ub = np.c_[np.cos(angles), np.sin(angles)] * units[:, None]
+    result = linprog([-2, -1], A_ub, units, bounds=(None, None))
+    assert result.success
+    assert_allclose(result.x, [1, np.sqrt(2) - 1])
+
+
+def test_a_column_of_residue_is_taken_at_its_word_and_pointed_out():
+    result = linprog([-1, 0], [[1, np.cos(np.pi / 2)]], [1], bounds=(None, None))
+    assert result.status == 3
+    assert "rounding error" in result.message
 
 
 def test_degenerate_constraints():

@@ -283,3 +283,15 @@ def test_callback_and_iteration_limit():
 def test_bad_arguments_are_named(keywords, message):
     with pytest.raises(ValueError, match=message):
         minimize_signomial(**{"coefs": F1[0], "exponents": F1[1], "x0": [1, 1], **keywords})
+
+
+def test_terms_that_cancel_do_not_fake_a_balance():
+    result = minimize_signomial([1, -1, 1, 1], [[3], [3], [1], [-1]], [1e6])
+    assert result.success
+    assert_allclose(result.x, 1)
+
+
+def test_a_local_trap_is_not_called_infeasible():
+    cubic = [-1, 6, -9, 5], [[3], [2], [1], [0]]
+    assert minimize_signomial([1], [[1]], [0.9], ineq=[cubic]).status == 7
+    assert minimize_signomial([1], [[1]], [9], ineq=[cubic]).success
