@@ -13,7 +13,7 @@ from mmlearn.optimize._arrays import check_start, inner, length, wiggle
 from mmlearn.optimize._averaged import Watch
 from mmlearn.optimize._constrained import check_method_options, onto_nonconvex, solve_watched
 from mmlearn.optimize._intersection import Intersection, check_set_weights, check_sets, intersect
-from mmlearn.optimize._penalty_methods import OPTION_RULES, PENALTY_TOL, penalize
+from mmlearn.optimize._penalty_methods import OPTION_RULES, PENALTY_TOL, default_secants, penalize
 from mmlearn.optimize._result import Callback, check_options
 from mmlearn.optimize._splitting import split
 from mmlearn.optimize._user_losses import Objective, ProximableLoss, SmoothLoss
@@ -38,7 +38,7 @@ def minimize_over(
     set_weights: Data = None,
     tol: float | None = None,
     max_iter: int = 10_000,
-    secants: int = 5,
+    secants: int | None = None,
     callback: Callback = None,
     options: dict[str, Any] | None = None,
 ) -> OptimizeResult:
@@ -74,8 +74,9 @@ def minimize_over(
         methods.
     max_iter : int, default=10000
         Limit on iterations.
-    secants : int, default=5
-        Secants kept for acceleration; 0 turns it off.
+    secants : int, default=None
+        Secants kept for acceleration; 0 turns it off. None means 20 for the penalty methods, and
+        otherwise 5.
     callback : callable, default=None
         Called after each iteration with an `OptimizeResult` of `x`, `fun` and `nit`. It stops
         the run by returning True or raising StopIteration.
@@ -107,6 +108,7 @@ def minimize_over(
         raise ValueError("Give jac or prox, not both.")
     if tol is None:
         tol = PENALTY_TOL if method in OPTION_RULES else 1e-8 if jac or prox else 1e-6
+    secants = default_secants(method) if secants is None else secants
     check_options("minimize_over", tol, max_iter, callback, secants)
     constants = check_method_options("minimize_over", method, OPTION_RULES.get(method, {}), options)
     x0 = check_start(x0, "x0")

@@ -41,6 +41,11 @@ OPTION_RULES: dict[str, Rules] = {
 }
 
 
+def default_secants(method: str) -> int:
+    """A large penalty leaves many slow directions, and each needs a secant of its own."""
+    return 20 if method in OPTION_RULES else 5
+
+
 def penalize(
     method: str,
     loss: Loss,

@@ -20,7 +20,7 @@ from mmlearn.optimize._losses import (
     SquaredError,
     SquaredErrorWithin,
 )
-from mmlearn.optimize._penalty_methods import OPTION_RULES, PENALTY_TOL, penalize
+from mmlearn.optimize._penalty_methods import OPTION_RULES, PENALTY_TOL, default_secants, penalize
 from mmlearn.optimize._result import Callback, Code, check_options, outcome
 from mmlearn.optimize._splitting import split
 
@@ -36,7 +36,7 @@ def project(
     set_weights: Data = None,
     tol: float | None = None,
     max_iter: int = 10_000,
-    secants: int = 5,
+    secants: int | None = None,
     callback: Callback = None,
     options: dict[str, Any] | None = None,
 ) -> OptimizeResult:
@@ -68,8 +68,9 @@ def project(
         "auto", 1e-6 for the dual methods and 1e-5 for the penalty methods.
     max_iter : int, default=10000
         Limit on iterations.
-    secants : int, default=5
-        Secants kept for acceleration; 0 turns it off. "fista" has its own.
+    secants : int, default=None
+        Secants kept for acceleration; 0 turns it off. None means 20 for the penalty methods, and
+        otherwise 5. "fista" has its own acceleration.
     callback : callable, default=None
         Called after each iteration with an `OptimizeResult` of `x`, `fun` and `nit`. It stops
         the run by returning True or raising StopIteration.
@@ -94,6 +95,7 @@ def project(
     check_params("project", {"method": methods}, {"method": method})
     if tol is None:
         tol = PENALTY_TOL if method in OPTION_RULES else 1e-6 if method in _DUAL_METHODS else 1e-8
+    secants = default_secants(method) if secants is None else secants
     check_options("project", tol, max_iter, callback, secants)
     constants = check_method_options("project", method, OPTION_RULES.get(method, {}), options)
     y = check_start(y, "y")

@@ -18,6 +18,7 @@ from mmlearn.optimize._program_input import is_empty, read_matrix, read_vector
 
 LOG_LIMIT = 700.0
 """Beyond this, exp is about to overflow or underflow."""
+_ROUNDING = 1e-14
 
 
 class InfeasibleError(Exception):
@@ -194,7 +195,8 @@ def _collect_like_terms(signomial: Signomial) -> Signomial:
         return signomial
     alike = abs(exponents - exponents[first[groups]]).sum(axis=1) == 0
     leaders = np.where(alike, first[groups], np.arange(len(coefs)))
-    return Signomial(np.bincount(leaders, coefs, len(coefs)), exponents)
+    totals, sizes = (np.bincount(leaders, each, len(coefs)) for each in (coefs, np.abs(coefs)))
+    return Signomial(np.where(np.abs(totals) > _ROUNDING * sizes, totals, 0), exponents)
 
 
 def _select(signomial: Signomial, terms: Mask) -> Signomial:

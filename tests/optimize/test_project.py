@@ -230,3 +230,10 @@ def test_the_answer_may_be_the_origin(method):
     result = opt.project([1, 2, -3], sets, method)
     assert result.success
     assert_allclose(result.x, 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["distance", "proximal_distance"])
+def test_penalty_methods_reach_their_default_tol_on_many_active_constraints(method):
+    result = opt.project(symmetric_noise(8), DOUBLY_NONNEGATIVE, method, max_iter=2000)
+    assert result.success
+    assert_allclose(result.x, opt.project(symmetric_noise(8), DOUBLY_NONNEGATIVE).x, atol=1e-3)

@@ -289,6 +289,8 @@ def test_terms_that_cancel_do_not_fake_a_balance():
     result = minimize_signomial([1, -1, 1, 1], [[3], [3], [1], [-1]], [1e6])
     assert result.success
     assert_allclose(result.x, 1)
+    nothing = [0.1, 0.2, -0.3], [[2], [2], [2]]
+    assert minimize_signomial([1, 1], [[1], [-1]], [3], eq=[nothing]).success
 
 
 def test_a_local_trap_is_not_called_infeasible():
