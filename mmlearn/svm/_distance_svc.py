@@ -98,7 +98,7 @@ class DistanceSVC(ScoringClassifier):
     intercept_ : ndarray of shape (1,) or (n_classes,)
         The intercepts b.
     gamma_ : float
-        The value of γ.
+        The value of γ, which only "poly" and "rbf" use.
     objective_ : float or ndarray of shape (n_classes,)
         The objective that was reached.
     dual_gap_ : float or ndarray of shape (n_classes,)
@@ -202,9 +202,9 @@ class DistanceSVC(ScoringClassifier):
             The fitted classifier.
         """
         X, y = check_fit_Xy(self, X, y, y_numeric=False, accept_sparse=self._sparse_formats())
+        rows = weigh_rows(encode_labels(y, sample_weight, self.class_weight), self.C)
         if self.kernel == "precomputed":
             check_precomputed(X)
-        rows = weigh_rows(encode_labels(y, sample_weight, self.class_weight), self.C)
         self.classes_ = rows.labels.classes
         self.gamma_ = self._choose_gamma(X, rows)
         self.__dict__.pop("coef_", None)

@@ -4,14 +4,32 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
+import numpy as np
+
 from mmlearn._common.typing import Floats
 from mmlearn._engine import Control, Point, Result, Status, minimize
+from mmlearn.svm._design import Design
+from mmlearn.svm._losses import Loss
 
 # A problem with so few entries is solved to rounding, whatever the tolerance: it costs next to
 # nothing, and the model then does not depend on the path to it.
 _SMALL = 2000
 _ROUNDING = 1e-14
 _EXTRA_STEPS = 15
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A primal point w with its scores X̃w, and a dual point β with its `combined` X̃ᵀβ."""
+
+    coef: Floats
+    scores: Floats
+    multipliers: Floats
+    combined: Floats
+
+    @staticmethod
+    def of(design: Design, coef: Floats, multipliers: Floats) -> "Pair":
+        return Pair(coef, design.scores(coef), multipliers, design.combine(multipliers))
 
 
 @dataclass(frozen=True)
@@ -22,6 +40,12 @@ class Bounds:
     primal: float
     multipliers: Floats
     dual: float
+
+    @staticmethod
+    def at_origin(design: Design, loss: Loss) -> "Bounds":
+        zeros = np.zeros_like(loss.targets)
+        coef = np.zeros((zeros.shape[1], design.n_features + 1))
+        return Bounds(coef, loss.value(zeros), zeros, 0.0)
 
     @property
     def gap(self) -> float:
@@ -52,6 +76,9 @@ _State = TypeVar("_State", bound=Bounded)
 class GapProblem(ABC, Generic[_State]):
     """A problem whose objective is that of its best primal point."""
 
+    # Newton steps can pass through many points that improve neither bound.
+    patience = 100
+
     @abstractmethod
     def step(self, state: _State) -> _State: ...
 
@@ -80,7 +107,9 @@ def close_gap(
 
     if size <= _SMALL and problem.optimality(start) > tol:
         control = replace(control, tol=min(tol, _ROUNDING), callback=has_tried_enough)
-    result = minimize(problem, start, replace(control, patience=100), monotone=monotone)
+    result = minimize(
+        problem, start, replace(control, patience=problem.patience), monotone=monotone
+    )
     if result.optimality <= tol:
         result = replace(result, status=Status.CONVERGED)
     return with_bounds(result, result.state.bounds)

@@ -11,8 +11,8 @@ import numpy as np
 from mmlearn._common.typing import Floats
 from mmlearn._engine import Control, Penalized, Result, Schedule, distance_majorization
 from mmlearn.svm._design import Design, inner
-from mmlearn.svm._duality import Bounds, with_bounds
-from mmlearn.svm._l2_problem import bounds_at_origin, tighten
+from mmlearn.svm._duality import Bounds, Pair, with_bounds
+from mmlearn.svm._l2_problem import tighten
 from mmlearn.svm._losses import Hinge
 
 
@@ -33,7 +33,7 @@ class Halfspaces:
     def __init__(self, design: Design, loss: Hinge) -> None:
         self._design, self._loss = design, loss
         self._squared_normals = 1 + design.row_squares
-        self._origin = bounds_at_origin(design, loss)
+        self._origin = Bounds.at_origin(design, loss)
 
     def loss(self, x: Floats) -> float:
         slacks, coef = self._split(x)
@@ -63,9 +63,8 @@ class Halfspaces:
         design, loss = self._design, self._loss
         forces = state.penalty * self._split(state.anchor - state.x)[0]
         multipliers = loss.project(loss.targets * forces[:, None])
-        coef = self._split(state.x)[1]
-        scores, combined = design.scores(coef), design.combine(multipliers)
-        return tighten(self._origin, design, loss, coef, scores, multipliers, combined)
+        pair = Pair.of(design, self._split(state.x)[1], multipliers)
+        return tighten(self._origin, design, loss, pair)
 
     def _split(self, x: Floats) -> tuple[Floats, Floats]:
         return x[: self._design.n_samples], x[None, self._design.n_samples :]

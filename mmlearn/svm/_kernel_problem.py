@@ -42,11 +42,15 @@ def solve_kernel(gram: Gram, loss: Hinge, control: Control, n_entries: float) ->
 
 
 class KernelProblem(GapProblem[KernelState]):
+    # Every step raises the dual, until rounding prevents it.
+    patience = 10
+
     def __init__(self, gram: Gram, loss: Hinge, n_entries: float) -> None:
         self._gram, self._loss = gram, loss
         self._lower, self._upper = loss.lower.ravel(), loss.upper.ravel()
         self._targets = loss.targets.ravel()
         self._cache = RowCache(gram, 0.6 * n_entries)
+        self._diagonal = np.zeros(gram.shape[0])  # filled in as rows enter blocks
         self._max_block = int(np.clip(np.sqrt(n_entries / 8), _LEAST_BLOCK, _MOST_BLOCK))
 
     def start(self) -> KernelState:
@@ -54,6 +58,8 @@ class KernelProblem(GapProblem[KernelState]):
         return self._evaluate(Bounds(zeros, np.inf, zeros, 0.0), zeros, self._targets)
 
     def step(self, state: KernelState) -> KernelState:
+        if state.bounds.gap <= 4 * self._doubt(state.multipliers):
+            return state
         block = self._choose_block(state)
         multipliers = state.multipliers.copy()
         multipliers[block] = self._solve_block(block, state)
@@ -66,17 +72,25 @@ class KernelProblem(GapProblem[KernelState]):
     def _evaluate(self, bounds: Bounds, multipliers: Floats, slopes: Floats) -> KernelState:
         scores = (self._targets - slopes)[:, None]
         penalty = inner(multipliers, scores) / 2
-        bounds = bounds.with_dual(multipliers, inner(multipliers, self._targets) - penalty)
-        if bounds.primal < bounds.dual:
+        doubt = self._doubt(multipliers)
+        dual = inner(multipliers, self._targets) - penalty - doubt
+        if dual > bounds.primal + 100 * doubt:
             # Only an indefinite kernel allows this, and then a low objective is no merit.
             bounds = replace(bounds, primal=np.inf)
+        if dual <= bounds.primal:
+            bounds = bounds.with_dual(multipliers, dual)
         intercept = self._loss.best_intercept(scores)
         coef = np.append(multipliers, intercept)
-        bounds = bounds.with_primal(coef, penalty + self._loss.value(scores + intercept))
+        bounds = bounds.with_primal(coef, penalty + doubt + self._loss.value(scores + intercept))
+        # As for linear models; but any larger stretch would push multipliers past C.
         stretch = self._loss.stretch(scores + intercept)
         if 1 < stretch < 1 + 1e-9:
-            bounds = bounds.with_primal(stretch * coef, stretch**2 * penalty)
+            bounds = bounds.with_primal(stretch * coef, stretch**2 * penalty + doubt)
         return KernelState(bounds, multipliers, slopes)
+
+    def _doubt(self, multipliers: Floats) -> float:
+        """Estimate the rounding in βᵀKβ, where huge values of the kernel may cancel."""
+        return float(2 * np.finfo(float).eps * inner(multipliers, multipliers * self._diagonal))
 
     def _choose_block(self, state: KernelState) -> Indices:
         """Take violators on each side, and the free rows if they all fit."""
@@ -93,19 +107,20 @@ class KernelProblem(GapProblem[KernelState]):
         else:
             count = self._max_block // 2
         chosen = free & keeps_free
-        residuals = state.slopes - self._loss.best_intercept(
-            (self._targets - state.slopes)[:, None]
-        )
+        scores = (self._targets - state.slopes)[:, None]
+        residuals = state.slopes - self._loss.best_intercept(scores)
         chosen[_pick(residuals, can_rise & ~chosen, count)] = True
         chosen[_pick(-residuals, can_fall & ~chosen, count)] = True
         return np.flatnonzero(chosen)
 
     def _solve_block(self, block: Indices, state: KernelState) -> Floats:
         gram = self._gram.square(block)
+        self._diagonal[block] = np.abs(gram.diagonal())
         multipliers, slopes = state.multipliers[block], state.slopes[block]
         lower, upper = self._lower[block], self._upper[block]
         highest = slopes[multipliers < upper].max(initial=-np.inf)
         lowest = slopes[multipliers > lower].min(initial=np.inf)
+        # Precision within a block is wasted while the rows outside it are wrong.
         share = 1e-4 if len(block) == len(self._targets) else 0.03
         goal = max(share * (highest - lowest), 1e-15)
 
@@ -113,15 +128,12 @@ class KernelProblem(GapProblem[KernelState]):
         for _ in range(1 + len(block) ** 2 // (10 * _MOVES_PER_CALL)):
             if move_pairs(gram, multipliers, slopes, lower, upper, goal, _MOVES_PER_CALL):
                 return multipliers
-        costs = self._loss.costs[block]
-        rest = Hinge(
-            slopes[:, None], (lower - multipliers)[:, None], (upper - multipliers)[:, None], costs
-        )
+        down, up = lower - multipliers, upper - multipliers
+        rest = Hinge(slopes[:, None], down[:, None], up[:, None], self._loss.costs[block])
         change = _solve_factored(gram, rest)
         if not inner(change, slopes - gram @ change / 2) > 0:
             return multipliers
-        moved = np.where(change >= upper - multipliers, upper, multipliers + change)
-        return np.where(change <= lower - multipliers, lower, moved)
+        return np.select([change <= down, change >= up], [lower, upper], multipliers + change)
 
 
 def _solve_factored(gram: Floats, loss: Hinge) -> Floats:

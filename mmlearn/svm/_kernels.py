@@ -117,7 +117,8 @@ def scale_gamma(X: Matrix, weights: Floats) -> float:
         spread = float(shares @ squares)
     if not np.isfinite(spread):
         raise ValueError("The variance of X overflows float64. Rescale X.")
-    return 1 / spread if spread > 1e-300 else 1.0
+    is_constant = np.sqrt(spread / X.shape[1]) <= max(1e-14 * abs(mean), 1e-150)
+    return 1.0 if is_constant else 1 / spread
 
 
 def check_precomputed(matrix: Floats) -> None:

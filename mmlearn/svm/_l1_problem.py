@@ -14,7 +14,6 @@ from mmlearn._engine import Control, Result
 from mmlearn.svm._columns import sweep_columns
 from mmlearn.svm._design import Design, Intercept, inner
 from mmlearn.svm._duality import Bounds, GapProblem, close_gap
-from mmlearn.svm._l2_problem import bounds_at_origin
 from mmlearn.svm._line_search import find_step
 from mmlearn.svm._losses import Loss
 from mmlearn.svm._newton_system import Curvature, solve_newton
@@ -67,7 +66,7 @@ class L1Problem(GapProblem[L1State]):
         self._ceilings = 2 * self._design.column_squares
 
     def start(self, guess: Floats | None) -> L1State:
-        bounds = bounds_at_origin(self._design, self._loss)
+        bounds = Bounds.at_origin(self._design, self._loss)
         state = self._evaluate(bounds, bounds.coef[0], np.ones(len(self._signs)), 1.0)
         if guess is not None:
             warm = self._evaluate(state.bounds, guess[0], 1 - self._margins(guess[0]), 1.0)

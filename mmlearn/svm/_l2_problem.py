@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mmlearn._common.typing import Floats
+from mmlearn._common.typing import Floats, Indices
 from mmlearn._engine import Control, Result
 from mmlearn.svm._design import Design, inner
-from mmlearn.svm._duality import Bounds, GapProblem, close_gap
+from mmlearn.svm._duality import Bounds, GapProblem, Pair, close_gap
 from mmlearn.svm._losses import Hinge, Loss
 from mmlearn.svm._newton_system import estimate_work
 from mmlearn.svm._rows import sweep
@@ -23,12 +23,9 @@ _MAX_WORK_PER_STEP = 3e8
 
 
 @dataclass(frozen=True)
-class Swept:
-    """Multipliers, their coefficients and scores, and the work that they have cost."""
+class Swept(Pair):
+    """A point of the coordinate steps, whose `coef` is its `combined`, and their cost so far."""
 
-    multipliers: Floats
-    coef: Floats
-    scores: Floats
     work: float = 0.0
 
 
@@ -70,19 +67,17 @@ class L2Problem(GapProblem[L2State]):
 
     def start(self, coef: Floats | None, multipliers: Floats | None) -> L2State:
         design, loss = self._design, self._loss
-        bounds = bounds_at_origin(design, loss)
+        bounds = Bounds.at_origin(design, loss)
         if coef is None:
-            return L2State(bounds, Swept(bounds.multipliers, bounds.coef, bounds.multipliers))
+            zeros = bounds.multipliers
+            return L2State(bounds, Swept(bounds.coef, zeros, zeros, bounds.coef))
 
-        scores = design.scores(coef)
         if multipliers is None:
-            multipliers = 2 * loss.costs[:, None] * (loss.targets - scores)
-        multipliers = loss.project(multipliers)
-        bounds = tighten(
-            bounds, design, loss, coef, scores, multipliers, design.combine(multipliers)
-        )
-        implied = np.where(design.penalized, design.combine(bounds.multipliers), bounds.coef)
-        return L2State(bounds, Swept(bounds.multipliers, implied, design.scores(implied)))
+            # Exact at the optimum of the squared hinge, and only a guess for other losses.
+            multipliers = 2 * loss.costs[:, None] * (loss.targets - design.scores(coef))
+        bounds = tighten(bounds, design, loss, Pair.of(design, coef, loss.project(multipliers)))
+        coef = np.where(design.penalized, design.combine(bounds.multipliers), bounds.coef)
+        return L2State(bounds, Swept(coef, design.scores(coef), bounds.multipliers, coef))
 
     def step(self, state: L2State) -> L2State:
         point = state.point
@@ -92,20 +87,10 @@ class L2Problem(GapProblem[L2State]):
             point = self._sweep(point)
         else:
             point = self._newton.step(self._newton.start(state.bounds.coef, point.multipliers))
-        combined = point.combined if isinstance(point, Smoothed) else point.coef
-        bounds = tighten(
-            state.bounds,
-            self._design,
-            self._loss,
-            point.coef,
-            point.scores,
-            point.multipliers,
-            combined,
-        )
-        return L2State(bounds, point)
+        return L2State(tighten(state.bounds, self._design, self._loss, point), point)
 
     def _sweeps_pay(self, bounds: Bounds, point: Swept) -> bool:
-        """Allow the work of a few Newton steps, and as much again for each digit gained."""
+        """Allow the work of one Newton step, and of two more for each digit gained."""
         n_free = len(self._loss.face(point.multipliers)[0]) or self._design.n_samples
         newton_work = estimate_work(self._design, n_free, self._n_scores) + self._pass_work
         digits = -np.log10(max(bounds.relative_gap, 1e-16))
@@ -114,18 +99,12 @@ class L2Problem(GapProblem[L2State]):
     def _sweep(self, point: Swept) -> Swept:
         design, loss = self._design, self._loss
         multipliers, coef = point.multipliers.copy(), point.coef.copy()
-        # Rows that a bound would hold even if their scores moved a little are left out.
-        slopes = loss.slopes(multipliers, point.scores)
-        pushed = loss.project(multipliers + slopes / self._curvatures[:, None])
-        order = np.flatnonzero((pushed != multipliers).any(axis=1))
-        if not point.work:
-            order = np.arange(design.n_samples)
         budget = min(max(3 * self._pass_work, point.work / 4, _OVERHEAD), _MAX_WORK_PER_STEP)
         work = sweep(
             design.rows,
             multipliers,
             coef,
-            order,
+            self._rows_that_would_move(point) if point.work else np.arange(design.n_samples),
             loss.targets,
             loss.lower,
             loss.upper,
@@ -136,34 +115,27 @@ class L2Problem(GapProblem[L2State]):
             self._seed + int(point.work),
         )
         work += point.work + self._pass_work + _OVERHEAD
-        return Swept(multipliers, coef, design.scores(coef), work)
+        return Swept(coef, design.scores(coef), multipliers, coef, work)
+
+    def _rows_that_would_move(self, point: Swept) -> Indices:
+        slopes = self._loss.slopes(point.multipliers, point.scores)
+        pushed = self._loss.project(point.multipliers + slopes / self._curvatures[:, None])
+        return np.flatnonzero((pushed != point.multipliers).any(axis=1))
 
 
-def bounds_at_origin(design: Design, loss: Loss) -> Bounds:
-    zeros = np.zeros_like(loss.targets)
-    return Bounds(np.zeros((zeros.shape[1], design.n_features + 1)), loss.value(zeros), zeros, 0.0)
+def tighten(bounds: Bounds, design: Design, loss: Loss, pair: Pair) -> Bounds:
+    """Improve the bounds with whichever of the pair's points are better."""
+    penalty = inner(pair.coef, design.penalized * pair.coef) / 2
+    # With a large C, margins that miss 1 by rounding cost more than stretching them does.
+    bounds = bounds.with_primal(pair.coef, penalty + loss.value((1 - 1e-15) * pair.scores))
+    if 1 < (stretch := loss.stretch(pair.scores)) < np.inf:
+        value = stretch**2 * penalty + loss.value(stretch * pair.scores)
+        bounds = bounds.with_primal(stretch * pair.coef, value)
 
-
-def tighten(
-    bounds: Bounds,
-    design: Design,
-    loss: Loss,
-    coef: Floats,
-    scores: Floats,
-    multipliers: Floats,
-    combined: Floats,
-) -> Bounds:
-    """Improve the bounds with a primal point and its scores, and a dual one and its X̃ᵀβ."""
-    penalty = inner(coef, design.penalized * coef) / 2
-    bounds = bounds.with_primal(coef, penalty + loss.value(scores))
-    # With a large C, even a margin that misses 1 by rounding costs more than stretching.
-    if 1 < (stretch := loss.stretch(scores)) < np.inf:
-        bounds = bounds.with_primal(
-            stretch * coef, stretch**2 * penalty + loss.value(stretch * scores)
-        )
-
+    multipliers, combined = pair.multipliers, pair.combined
     if design.free_intercept:
         multipliers = loss.balance(multipliers)
         combined = design.combine(multipliers)
+    # On very long columns, X̃ᵀβ can cancel only as far as rounding lets it.
     excess = design.penalized * np.maximum(np.abs(combined) - design.rounding(multipliers), 0)
     return bounds.with_dual(multipliers, loss.reward(multipliers) - inner(excess, excess) / 2)

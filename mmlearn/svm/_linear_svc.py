@@ -273,6 +273,7 @@ class LinearSVC(LinearClassifier):
     def _store(self, design: Design, results: list[Result[Bounds]]) -> None:
         models = design.to_model(np.vstack([result.state.coef for result in results]))
         if len(models) == 2:
+            # Crammer and Singer's two classes share one score, like any other two.
             models = models[1:] - models[:1]
         self.coef_ = models[:, :-1].copy()
         self.intercept_ = models[:, -1].copy() if self.fit_intercept else 0.0

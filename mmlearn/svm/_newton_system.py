@@ -16,7 +16,6 @@ from mmlearn.svm._design import Design, inner
 
 # Sides of factored matrices. The least is always allowed; the most takes about a second.
 _LEAST_SIDE, _MOST_SIDE = 1000, 4000
-# Up to this many columns their side is used even if it is the larger, as it is the more accurate.
 _FEW_COLUMNS = 150
 _BLOCK_ENTRIES = 2**17
 _MAX_CG_STEPS = 500
@@ -63,7 +62,10 @@ def solve_newton(A: Curvature, ridge: Floats, right: Floats) -> Floats:
     n_columns = len(right) * (len(columns) + 1)
     if min(n_columns, len(A.rows)) > _largest_side(A.design):
         return _solve_iteratively(A, ridge, right, diagonal)
-    if n_columns <= min(max(1.3 * len(A.rows), _FEW_COLUMNS), _largest_side(A.design)):
+    # The side of the columns is the more accurate, by far once the ridge is lost in rounding.
+    stiff = (diagonal / ridge)[:, :-1].sum() > 1e12
+    cheap = n_columns <= max(1.3 * len(A.rows), _FEW_COLUMNS)
+    if (stiff or cheap) and n_columns <= _largest_side(A.design):
         return _solve_by_columns(A, ridge, right, columns)
     return _solve_by_rows(A, ridge, right, diagonal)
 

@@ -15,26 +15,24 @@ import numpy as np
 
 from mmlearn._common.typing import Floats
 from mmlearn.svm._design import Design, inner
+from mmlearn.svm._duality import Pair
 from mmlearn.svm._line_search import find_step
 from mmlearn.svm._losses import Face, Loss
 from mmlearn.svm._newton_system import Curvature, can_factor, solve_newton
 
 
 @dataclass(frozen=True)
-class Smoothed:
+class Smoothed(Pair):
     """A point of one smoothed problem.
 
     `shifted` is z. It follows the steps instead of being recomputed from the scores, whose
-    rounding σ would magnify. `combined` is X̃ᵀβ, and `n_steps` counts the steps at this centre.
+    rounding σ would magnify. `n_steps` counts the steps at this centre, and `growth` is the factor
+    by which σ last rose.
     """
 
-    coef: Floats
-    scores: Floats
     penalty: float
     centre: Floats
     shifted: Floats
-    multipliers: Floats
-    combined: Floats
     n_steps: int = 0
     growth: float = 1.0
     solved: bool = False
@@ -82,7 +80,8 @@ class ShiftedPenalty:
 
     @staticmethod
     def _growth(point: Smoothed) -> float:
-        """Raise σ faster, the easier the last problem was."""
+        """Raise σ faster, the easier the last problem was. Long columns start it far below 1,
+        where nothing changes over many orders of magnitude."""
         if point.n_steps <= 2:
             return float(np.clip(min(point.growth**2, 1 / point.penalty), 10, 1e8))
         return 5 if point.n_steps <= 4 else 3
@@ -107,7 +106,7 @@ class ShiftedPenalty:
         shifted = centre + penalty * self._costs * self._loss.slopes(centre, scores)
         multipliers = self._loss.project(shifted)
         combined = self._design.combine(multipliers)
-        return Smoothed(coef, scores, penalty, centre, shifted, multipliers, combined)
+        return Smoothed(coef, scores, multipliers, combined, penalty, centre, shifted)
 
     def _downhill(self, point: Smoothed) -> Floats:
         return _without_common_part(point.combined - self._design.penalized * point.coef)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_breast_cancer, make_moons
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics.pairwise import laplacian_kernel, polynomial_kernel, rbf_kernel
 from sklearn.model_selection import cross_val_score
@@ -85,6 +85,18 @@ def test_precomputed_kernel(rank):
 def test_bad_kernels_are_named(kernel, X, message):
     with pytest.raises(ValueError, match=message):
         DistanceSVC(kernel=kernel, gamma=1).fit(X, [0, 1, 0])
+
+
+def test_a_kernel_that_is_lost_in_rounding_warns():
+    X, y = make_classes(4, 20, 1)
+    with pytest.warns(ConvergenceWarning, match="Rescale"):
+        model = DistanceSVC(kernel="poly").fit(X + 1e5, y)
+    assert 0 < model.objective_ <= len(y)
+
+
+def test_many_bounded_multipliers_take_few_blocks():
+    X, y = make_moons(5000, noise=0.3, random_state=0)
+    assert DistanceSVC(kernel="rbf").fit(X, y).n_iter_ < 30
 
 
 def test_an_indefinite_kernel_gives_a_stationary_point():

@@ -156,6 +156,14 @@ def test_wide_sparse_data_with_unscaled_columns_stays_small(options):
     assert peak < 3 * (X.data.nbytes + X.indices.nbytes)
 
 
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
+def test_contradictory_rows_among_many_long_columns(loss):
+    X, y = make_classes(10, 12, 200)
+    X, y = np.vstack([X, X[:3]]) * 1e6, np.append(y, 1 - y[:3])
+    model = LinearSVC(loss=loss).fit(X, y)
+    assert linear_objective(model, X, y) == pytest.approx(6, rel=1e-4)
+
+
 def test_l1_gives_exact_zeros_and_sparsifies():
     X, y = make_classes(7, 50, 100)
     model = LinearSVC("l1", C=0.1).fit(X, y)
