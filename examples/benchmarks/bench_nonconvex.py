@@ -103,7 +103,8 @@ def speed() -> Iterator[Row]:
 
     scipy's L-BFGS-B starts from zero on one BLAS thread, where it is fastest. Each side finds its
     own local minimum, so both objectives are shown. The last row compares two workers with one,
-    on one BLAS thread each.
+    on one BLAS thread each. Passes over X are bound by memory, so that ratio varies with the
+    machine's load.
     """
     split = next(splits())
     for name, model in MODELS.items():
@@ -227,7 +228,7 @@ def descent() -> Iterator[Row]:
 
     The paper's fivefold gain from restricted domains was for the sigmoid loss on unscaled data. It
     appears on unscaled leukemia, where it is far larger, and where L-BFGS sticks as in the paper.
-    On MNIST and the newsgroups it is about threefold. With the log penalty there is no gain, and on
+    On MNIST and the newsgroups it is two- to threefold. With the log penalty it is slight, and on
     MNIST a loss. On those two sets L-BFGS is much faster than either form of PMM.
     """
     for split in splits():

@@ -19,10 +19,10 @@ from mmlearn._pmm.terms import LogAbs, LogSquare, WeightedAbs
 
 _PATH_RATIO = 0.4
 _PATH_LENGTH = 16
-# The path ends after this many models in a row that are not clearly better than the best.
-_PATIENCE, _CLEAR_GAIN = 3, 0.003
-# It ends at once on a model that is worse by the cost of this many features.
-_HOPELESS_FEATURES = 30
+# The path ends after this many models without a clear gain, or once the lasso has offered this
+# many more features in vain.
+_PATIENCE, _FEATURES_IN_VAIN = 3, 40
+_CLEAR_GAIN = 0.003
 _LASSO_STEPS, _RELAXING_STEPS = 3, 10
 
 
@@ -41,19 +41,20 @@ def _best_on_path(risk: Risk, kinked: LogAbs) -> Trial:
     best: Trial = lasso
     scales = risk.design.scales
     strength = np.max(np.abs(lasso.gradient[:-1]) / scales, initial=0.0)
-    setbacks, hopeless = 0, kinked.expand(np.ones(_HOPELESS_FEATURES)).value.sum()
+    setbacks = size_at_gain = 0
     for _ in range(_PATH_LENGTH):
         strength *= _PATH_RATIO
         convex = replace(risk, penalty=WeightedAbs(strength * scales))
         lasso = approach(convex, lasso, _LASSO_STEPS)
         relaxed = _relax(replace(risk, penalty=kinked), lasso)
         candidate = risk.evaluate(relaxed.theta, relaxed.scores)
+        size = int(np.count_nonzero(lasso.theta[:-1]))
         if candidate.value < (1 - _CLEAR_GAIN) * best.value:
-            setbacks = 0
+            setbacks, size_at_gain = 0, size
         elif relaxed.theta[:-1].any():
             setbacks += 1
         best = min(best, candidate, key=lambda point: point.value)
-        if setbacks == _PATIENCE or candidate.value > best.value + hopeless:
+        if setbacks == _PATIENCE or (setbacks and size > size_at_gain + _FEATURES_IN_VAIN):
             break
     return best
 
