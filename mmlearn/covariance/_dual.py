@@ -24,6 +24,7 @@ from mmlearn.covariance._matrices import (
     upper_pairs,
 )
 
+# Any value below 2 ascends. This one was chosen by measurement.
 _RELAXATION = 1.45
 _MAX_SWEEPS = 50
 

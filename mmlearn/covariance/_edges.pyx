@@ -107,6 +107,25 @@ def sandwich(
     return np.asarray(result)
 
 
+def pair_products(
+    const double[:, :, ::1] stack, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] cols
+):
+    """For each W in the stack, return Wᵢₖ Wⱼₗ + Wᵢₗ Wⱼₖ for all two of the pairs (rows, cols)."""
+    cdef Py_ssize_t m, a, b, size = rows.shape[0]
+    cdef const double *first
+    cdef const double *second
+    cdef double *row
+    cdef double[:, :, ::1] products = np.empty((stack.shape[0], size, size))
+    with nogil:
+        for m in range(stack.shape[0]):
+            for a in range(size):
+                first, second = &stack[m, rows[a], 0], &stack[m, cols[a], 0]
+                row = &products[m, a, 0]
+                for b in range(size):
+                    row[b] = first[rows[b]] * second[cols[b]] + first[cols[b]] * second[rows[b]]
+    return np.asarray(products)
+
+
 def spread_out(
     const Py_ssize_t[::1] rows, const Py_ssize_t[::1] cols, quotas, Py_ssize_t count
 ):

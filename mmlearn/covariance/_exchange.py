@@ -24,6 +24,10 @@ from mmlearn.covariance._matrices import is_definite
 _ROUGH = 0.03
 # Up to this many variables, a second search starts from the complete graph.
 _SMALL = 40
+# The number of single edges that are tried is this over the number of free entries.
+_SINGLES_BUDGET = 1200
+# Up to this many edges, one is tried whatever the number of variables.
+_LARGE_GRAPH = 200
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,13 @@ def search_graph(
     """Run the search, from the edges `start` if given. A `quick` one tries fewer moves."""
     with limit_blas():
         problem = EdgeExchange(S, n_edges, control.tol, quick)
-        run = minimize(problem, problem.start(start), control)
+        try:
+            run = minimize(problem, problem.start(start), control)
+        except UnboundedError:
+            # A graph that was found for other data may have no estimate on these.
+            if start is None or quick:
+                raise
+            return search_graph(S, n_edges, control)
         thorough = len(S) <= _SMALL and start is None and not quick
         if thorough and run.converged and problem.moves and is_definite(S):
             with suppress(UnboundedError):
@@ -110,14 +120,18 @@ class EdgeExchange:
         while size > 1 and not (self._quick and len(moves) == 2):
             moves.append(_Move(partial(_exchange_batch, size), size, len(moves)))
             size //= 3
-        # Small problems can afford to try most absent edges one by one. In a large graph, one
-        # edge is not worth two refits.
-        affordable = max(1200 // (len(self._S) + self._n_edges), min(2, 200 // self._n_edges))
+        return moves + [_Move(propose, 1, len(moves)) for propose in self._single_moves()]
+
+    def _single_moves(self) -> list[Callable[[GraphFit], Indices]]:
+        """Small problems can afford to try most edges one by one. In a large graph, one edge is
+        not worth two refits."""
+        affordable = _SINGLES_BUDGET // (len(self._S) + self._n_edges)
         n_absent = math.comb(len(self._S), 2) - self._n_edges
-        n_singles = min(affordable, 1 if self._quick else n_absent)
-        return moves + [
-            _Move(partial(_exchange_one, rank), 1, len(moves)) for rank in range(n_singles)
-        ]
+        at_least = min(2, _LARGE_GRAPH // self._n_edges)
+        n_entries = min(max(affordable, at_least), 1 if self._quick else n_absent)
+        n_evictions = 0 if self._quick else min(affordable // 3, self._n_edges)
+        entries = [partial(_exchange_one, rank) for rank in range(n_entries)]
+        return [*entries, *(partial(_evict, rank) for rank in range(n_evictions))]
 
     def _attempt(self, move: _Move, fit: GraphFit) -> GraphFit:
         """Return the fit after the move if that is lower, and otherwise the same fit."""
@@ -208,3 +222,13 @@ def _exchange_one(rank: int, fit: GraphFit) -> Indices:
     wider = fit.refit(np.r_[fit.edges, added], _ROUGH)
     removals = wider.cheapest_removals()
     return np.setdiff1d(wider.edges, removals[removals != added[0]][:1], assume_unique=True)
+
+
+def _evict(rank: int, fit: GraphFit) -> Indices:
+    """Remove the edge of this rank, add the three best others, and prune. An edge may stand in
+    for several that are better together, though none of them is alone."""
+    removed = fit.cheapest_removals()[rank : rank + 1]
+    narrower = fit.refit(np.setdiff1d(fit.edges, removed, assume_unique=True), _ROUGH)
+    added = narrower.best_additions(4)
+    added = added[~np.isin(added, removed)][:3]
+    return _prune(narrower.refit(np.r_[narrower.edges, added], _ROUGH), len(fit.edges))

@@ -12,6 +12,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from mmlearn._common.typing import Floats, Indices
 from mmlearn._engine import count_workers
 from mmlearn.covariance._gaussian import GaussianModel, log_likelihood
+from mmlearn.covariance._matrices import block
 from mmlearn.covariance._moments import Moments, constant_columns, moments_of_data
 
 
@@ -27,6 +28,11 @@ class HeldOut:
         """Return the mean log-likelihood of the held-out rows, given a standardised precision."""
         standardized = self.deviations / self.moments.scale
         return log_likelihood(precision, standardized, self.weights) - self.moments.offset / 2
+
+    def without(self, columns: Indices) -> "HeldOut":
+        old, kept = self.moments, np.setdiff1d(np.arange(len(self.moments.scale)), columns)
+        moments = Moments(old.location[kept], old.scale[kept], block(old.correlation, kept))
+        return HeldOut(moments, self.deviations[:, kept], self.weights)
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,12 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from mmlearn._common.typing import Floats, Indices, Matrix
-from mmlearn.covariance._edges import sandwich
+from mmlearn.covariance._edges import pair_products, sandwich
 
 DIRECT_LIMIT = 600
 """The most unknowns in a system that is factored."""
 _LARGEST_CLIQUE = 5
+_MAX_STEPS = 300
 
 
 class GraphHessian:
@@ -36,7 +37,7 @@ class GraphHessian:
             return _conjugate_gradients(
                 lambda x: sandwich(W, rows, cols, x), self._preconditioner(W), right
             )
-        hessian = _pair_products(W, rows, cols)
+        hessian = pair_products(W[None], rows, cols)[0]
         _, solution, info = lapack.dposv(hessian.T, right, lower=True, overwrite_a=True)
         return solution if info == 0 else None
 
@@ -48,7 +49,9 @@ class GraphHessian:
             first, second = np.triu_indices(cliques.shape[1])
             inverses: Matrix = np.linalg.inv(W[cliques[:, :, None], cliques[:, None, :]])
             halves = np.where(first == second, 0.5, 1.0)
-            blocks = _pair_products(inverses, first, second) * np.outer(halves, halves)
+            blocks = pair_products(np.ascontiguousarray(inverses), first, second) * np.outer(
+                halves, halves
+            )
             i, j = cliques[:, first], cliques[:, second]
             unknowns = np.where(i == j, i, size + np.searchsorted(self._edges, i * size + j))
             places = np.broadcast_arrays(unknowns[:, :, None], unknowns[:, None, :])
@@ -78,14 +81,6 @@ class GraphHessian:
         return [np.array(cliques) for cliques in by_size.values()]
 
 
-def _pair_products(W: Floats, rows: Indices, cols: Indices) -> Floats:
-    """Return Wᵢₖ Wⱼₗ + Wᵢₗ Wⱼₖ for all two of the pairs, for one matrix or a stack."""
-    of_rows, of_cols = W.take(rows, axis=-2), W.take(cols, axis=-2)
-    crossed = of_rows.take(cols, axis=-1)
-    straight = of_rows.take(rows, axis=-1) * of_cols.take(cols, axis=-1)
-    return straight + crossed * crossed.swapaxes(-1, -2)
-
-
 def _conjugate_gradients(
     multiply: Callable[[Floats], Floats], preconditioner: Matrix, right: Floats
 ) -> Floats | None:
@@ -95,7 +90,7 @@ def _conjugate_gradients(
     direction = preconditioner @ residual
     size = residual @ direction
     falls: list[float] = []
-    while size > 0 and len(falls) < 300 and sum(falls[-5:]) >= 0.01 * sum(falls):
+    while size > 0 and len(falls) < _MAX_STEPS and sum(falls[-5:]) >= 0.01 * sum(falls):
         product = multiply(direction)
         if not (curvature := direction @ product) > 0:
             return None

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmlearn._common.typing import Floats, Mask
+from mmlearn._common.typing import Floats, Indices, Mask
+from mmlearn.covariance._matrices import rounding_margin, upper_pairs
 
 # Squares of these scales, and of their reciprocals, leave float64 some room.
 _SMALLEST, _LARGEST = 1e-140, 1e140
@@ -22,6 +23,11 @@ class Moments:
     def offset(self) -> float:
         """What the units add to tr(SΘ) − log det Θ."""
         return 2 * float(np.log(self.scale).sum())
+
+    def duplicates(self) -> Indices:
+        """Return the pairs (i, j), with i < j, that are perfectly correlated to rounding."""
+        perfect = np.abs(self.correlation) >= 1 - rounding_margin(len(self.scale))
+        return np.column_stack(upper_pairs(perfect))
 
     def standardize(self, matrix: Floats | float) -> Floats:
         """Divide entry (i, j) by both scales. That standardises a covariance or a penalty, and

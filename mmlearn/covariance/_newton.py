@@ -16,6 +16,8 @@ from mmlearn.covariance._matrices import SparseSymmetric, invert, log_det
 
 # The Hessian's condition number is that of Θ squared, so beyond this it is singular to rounding.
 _LARGEST = 1e7
+# A squared decrement below 0.68² bounds the excess (Boyd and Vandenberghe, section 9.6.3).
+_TRUSTED_DECREMENT = 0.46
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Iterate:
     @property
     def gap(self) -> float:
         """The objective is self-concordant, so a small decrement bounds its excess."""
-        return self.decrement if self.decrement < 0.46 else math.inf
+        return self.decrement if self.decrement < _TRUSTED_DECREMENT else math.inf
 
     def as_estimate(self) -> Estimate:
         precision = SparseSymmetric.from_dense(self.precision)

@@ -15,7 +15,7 @@ from mmlearn.covariance._exchange import search_graph
 from mmlearn.covariance._gaussian import GaussianModel
 from mmlearn.covariance._graph_fit import GraphFit
 from mmlearn.covariance._interior import UnboundedError
-from mmlearn.covariance._matrices import rounding_margin, upper_pairs
+from mmlearn.covariance._matrices import upper_pairs
 from mmlearn.covariance._moments import Moments
 from mmlearn.covariance._proximal_distance import choose_by_proximal_distance
 
@@ -79,9 +79,7 @@ class BaseSparsePrecision(GaussianModel):
         return choose_by_proximal_distance(S, n_edges, Control(self.tol, self.max_iter))
 
     def _refuse_duplicates(self, moments: Moments) -> None:
-        S = moments.correlation
-        pairs = np.column_stack(upper_pairs(np.abs(S) >= 1 - rounding_margin(len(S))))
-        if len(pairs):
+        if len(pairs := moments.duplicates()):
             raise ValueError(
                 f"The likelihood has no maximum: columns {name_columns(self, pairs[0])} are "
                 "perfectly correlated. Remove one, or raise l2 (0.01 is enough)."

@@ -32,8 +32,9 @@ class SparsePrecisionCV(CrossValidated, BaseSparsePrecision):
     Parameters
     ----------
     n_edges : array-like of shape (n_candidates,), default=None
-        The numbers of edges to try. None tries numbers that grow by half until two in a row score
-        below the best, and then narrows in on the best, to within 4%.
+        The numbers of edges to try. None tries numbers that grow by half, to the number of
+        features at least, until two in a row score below the best. It then narrows in on the
+        best, to within 4%.
     l2 : float, default=0.0
         Inflates each variance by this fraction, so that an estimate exists however few the rows.
     cv : int, splitter or iterable of splits, default=None
@@ -149,7 +150,8 @@ class SparsePrecisionCV(CrossValidated, BaseSparsePrecision):
         self._refuse_duplicates(add_ridge(moments, self.l2))
         path = _Path(folds, self.l2, Control(self.tol, self.max_iter, patience=2), self.n_jobs)
         if self.n_edges is None:
-            path.explore(_rising_counts(X.shape[1]), patience=2)
+            # Among graphs sparser than a tree, one edge can cause a dip that is not the peak's end.
+            path.explore(_rising_counts(X.shape[1]), at_least=X.shape[1])
             while midpoints := _counts_around(path.best(), path.counts()):
                 path.explore(midpoints)
         else:
@@ -176,8 +178,8 @@ class _Path:
     def best(self) -> int:
         return max(self.counts(), key=lambda count: self.scores[count].mean())
 
-    def explore(self, counts: list[int], patience: float = math.inf) -> None:
-        """Try rising counts, until `patience` of them lie beyond the best."""
+    def explore(self, counts: list[int], at_least: float = math.inf) -> None:
+        """Try rising counts. From `at_least` on, stop once two of them lie beyond the best."""
         with phase("candidate", len(counts)) as report:
             for count in counts:
                 starts = self._graphs[max(known for known in self._graphs if known <= count)]
@@ -186,7 +188,7 @@ class _Path:
                 scores, self._graphs[count] = zip(*outcomes, strict=True)
                 self.scores[count] = np.array(scores)
                 report(n_edges=count, score=self.scores[count].mean())
-                if len(self.scores) - 1 - self.counts().index(self.best()) >= patience:
+                if count >= at_least and self.best() not in self.counts()[-2:]:
                     break
 
 
@@ -197,6 +199,8 @@ def _score_count(
     with limit_blas():
         held_out = fold.hold_out()
         held_out = replace(held_out, moments=add_ridge(held_out.moments, l2))
+        # Columns that are copies in these rows alone would leave no estimate with any edge.
+        held_out = held_out.without(held_out.moments.duplicates()[:, 1])
         S = held_out.moments.correlation
         # Up to the size of a spanning tree, the best forest is the better start.
         start = None if start is None or len(start) < len(S) - 1 else start

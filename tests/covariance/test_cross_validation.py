@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn import covariance as reference
+from sklearn.datasets import load_wine
 from sklearn.model_selection import GroupKFold, cross_val_score
 
 from mmlearn.covariance import GraphicalLasso, GraphicalLassoCV, SparsePrecision, SparsePrecisionCV
@@ -46,6 +47,21 @@ def test_the_default_grid_stops_near_the_true_graph():
     tried = model.cv_results_["n_edges"]
     assert {model.n_edges_ - 1, model.n_edges_ + 1} <= set(tried)
     assert tried.max() < 14 * 13 / 2
+
+
+def test_the_default_grid_looks_past_an_early_dip():
+    X = load_wine().data
+    listed = SparsePrecisionCV([2, 5, 18]).fit(X).cv_results_["mean_test_score"]
+    assert listed[1] < listed[0] < listed[2]
+    assert SparsePrecisionCV().fit(X).cv_results_["mean_test_score"].max() > listed[2] - 0.1
+
+
+def test_columns_that_are_copies_in_one_fold_do_not_veto_all_edges():
+    X = chain(100, 6)
+    X[20:, 5] = 2 * X[20:, 4]
+    model = SparsePrecisionCV([0, 4]).fit(X)
+    assert np.isfinite(model.cv_results_["mean_test_score"]).all()
+    assert model.n_edges_ == 4
 
 
 def test_counts_without_an_estimate_lose():

@@ -57,6 +57,15 @@ def test_small_graphs_match_exhaustive_search(seed, n_edges):
     assert SparsePrecision(n_edges).fit(X).objective_ <= best + 1e-8
 
 
+@pytest.mark.parametrize(("seed", "n_edges", "best"), [(98, 11, 0.254818), (117, 10, 2.568664)])
+def test_optima_that_no_single_exchange_reaches(seed, n_edges, best):
+    """`best` is from exhaustive search."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(40, 6)) @ (np.eye(6) * rng.choice(3) + rng.normal(size=(6, 6)))
+    model = SparsePrecision(n_edges).fit(X / X.std(axis=0))
+    assert model.objective_ == pytest.approx(best, abs=1e-6)
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_true_graph_with_cycles_is_recovered_from_its_covariance(solver):
     path = np.eye(5, k=1) + np.eye(5, k=-1)
@@ -142,6 +151,12 @@ def test_a_warm_start_grows_prunes_and_never_loses():
     for n_edges in (20, 5, 0, 3):
         assert len(model.set_params(n_edges=n_edges).fit(X).edges_) == n_edges
         assert_maximum_likelihood(model, covariance(X))
+
+
+def test_a_warm_start_survives_a_graph_that_has_no_estimate_on_the_new_data():
+    model, X = SparsePrecision(45, warm_start=True).fit(make_data("mixed")), make_data("wide")
+    model.set_params(n_edges=5).fit(X)
+    assert_array_equal(model.precision_, SparsePrecision(5).fit(X).precision_)
 
 
 def test_independent_variables_get_no_edges():
