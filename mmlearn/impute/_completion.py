@@ -40,6 +40,9 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
     A column with none in `fit` raises a warning. It is kept, and gets `intercept_` plus the row's
     bias, or the mean of all observed entries if the columns were standardised.
 
+    Too weak a penalty for the number of entries gives wild predictions. `fit` warns if it finds one
+    far outside the range of the observed entries.
+
     Parameters
     ----------
     rank : int, default=10
@@ -190,7 +193,10 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
         previous = self._previous_columns(settings.rank)
         random = check_random_state(self.random_state)
         with BlockPool(self.n_jobs) as pool, limit_blas():
-            self._store(fit_completion(entries, settings, previous, random, pool))
+            fitted = fit_completion(entries, settings, previous, random, pool)
+        self._store(fitted)
+        if fitted.wild_entry:
+            self._warn_of_wild_entry(*fitted.wild_entry, entries.data)
         return self
 
     def transform(self, X: Data) -> Floats:
@@ -229,6 +235,7 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
             The low-rank reconstruction.
         """
         check_is_fitted(self)
+        # scikit-learn requires that `predict` give one number for each sparse row, or refuse.
         if sparse.issparse(X):
             raise TypeError(
                 "predict takes dense rows, with NaN for missing entries. For a sparse matrix, "
@@ -282,6 +289,15 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
                 f"X has no observed entry in these columns: {name_columns(self, empty)}. They are "
                 "kept, and filled with the overall level of the others (zero without fit_bias)."
             )
+
+    def _warn_of_wild_entry(self, i: int, j: int, observed: Floats) -> None:
+        warn_caller(
+            f"The model predicts {self.predict_entries(i, j):.3g} in row {i}, column "
+            f"{name_columns(self, [j])}, though the observed entries lie between "
+            f"{observed.min():.3g} and {observed.max():.3g}. They are probably too few for this "
+            f"rank at a penalty of {self.alpha_:.3g}. Lower rank, or set a larger alpha"
+            + ("." if self.alpha == "auto" else " or alpha='auto'.")
+        )
 
     def _previous_columns(self, rank: int) -> Floats | None:
         shape = np.shape(getattr(self, "column_factors_", ()))

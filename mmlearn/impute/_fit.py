@@ -10,14 +10,17 @@ from mmlearn._common.units import rescale_objective
 from mmlearn._engine import BlockPool, Control, Result
 from mmlearn.impute._alternating import AlternatingRidge, Sweep, revive, warm_up
 from mmlearn.impute._entries import Units
-from mmlearn.impute._model import Model, Penalty
+from mmlearn.impute._model import Model, Penalty, find_extreme
 from mmlearn.impute._passes import Completion, fold_in
 from mmlearn.impute._proximal import ProximalCompletion
 from mmlearn.impute._tuning import choose_penalty
 
 # On standardised entries this removes all that it penalises, and sums of it are still finite.
 _STRONGEST = 1e100
+# Below this penalty, rounding and the path taken decide the factors of a row with few entries.
 _WEAK = 1e-5
+# A prediction is wild if it is this many times as far from the centre as any observed entry.
+_WILD = 5.0
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,14 @@ class Settings:
 class Fitted:
     """A run in the data's units, or in standard ones if each column has its own.
 
-    The model of an entry is μ + b[j] + column_scales[j] · (a[i] + U[i] · V[j]).
+    The model of an entry is μ + b[j] + column_scales[j] · (a[i] + U[i] · V[j]). `wild_entry` is
+    the position of a prediction far beyond all observed entries, if one was found.
     """
 
     result: Result[Model]
     penalty: Penalty
     column_scales: Floats
+    wild_entry: tuple[int, int] | None = None
 
 
 def fit_completion(
@@ -76,12 +81,19 @@ def fit_completion(
         start = warm_up(data, penalty, random)
     result = _solve(data, penalty, start, settings)
     if penalty.factors < _WEAK:
-        # A row with few entries then fits in many ways; take the one that `transform` takes.
+        # Of the many ways to fit such a row, take the one that `transform` takes.
         model = result.state
         columns = np.c_[model.columns[:, :-1], model.columns[:, -1] + model.intercept]
         rows = fold_in(data.entries, columns, penalty.on_rows(rank), pool)
         result = replace(result, state=replace(model, rows=rows))
-    return _to_data_units(result, penalty, units)
+    fitted = _to_data_units(result, penalty, units)
+    return replace(fitted, wild_entry=_find_wild_entry(result.state, data.entries))
+
+
+def _find_wild_entry(model: Model, entries: Matrix) -> tuple[int, int] | None:
+    size, i, j = find_extreme(model)
+    reach = max(entries.data.max(initial=1.0), -entries.data.min(initial=-1.0))
+    return (i, j) if size > _WILD * reach else None
 
 
 def _solve(data: Completion, penalty: Penalty, start: Model, settings: Settings) -> Result[Model]:

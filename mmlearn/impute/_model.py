@@ -9,6 +9,7 @@ from mmlearn._common.typing import Floats, Indices
 # The relative weight of a proximal term that keeps the rebalancing of rank-deficient factors tame.
 _DAMPING = 1e-9
 _NEGLIGIBLE = 1e-200
+_PAIRS_PER_CHUNK = 8192
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,24 @@ class Penalty:
 def dot_pairs(left: Floats, right: Floats, i: Indices, j: Indices) -> Floats:
     """Return `left[i[t]] · right[j[t]]` for each t, gathering only a little at a time."""
     products = np.empty(len(i))
-    for start in range(0, len(i), 8192):
-        chunk = slice(start, start + 8192)
+    for start in range(0, len(i), _PAIRS_PER_CHUNK):
+        chunk = slice(start, start + _PAIRS_PER_CHUNK)
         products[chunk] = np.einsum("tk,tk->t", left[i[chunk]], right[j[chunk]])
     return products
+
+
+def find_extreme(model: Model) -> tuple[float, int, int]:
+    """Return the size, row and column of one of the model's largest values.
+
+    Only the row and the column of greatest norm are searched, so the matrix is never formed.
+    """
+    left = np.c_[model.rows, np.ones(len(model.rows))]
+    V, b = model.columns[:, :-1], model.columns[:, -1]
+    right = np.c_[V, np.ones(len(V)), b + model.intercept]
+    i = int(np.einsum("ik,ik->i", left @ (right.T @ right), left).argmax())
+    j = int(np.einsum("jk,jk->j", right @ (left.T @ left), right).argmax())
+    row, column = np.abs(right @ left[i]), np.abs(left @ right[j])
+    return max((row.max(), i, int(row.argmax())), (column.max(), int(column.argmax()), j))
 
 
 def rebalance(model: Model, penalty: Penalty) -> Model:

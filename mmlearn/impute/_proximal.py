@@ -9,14 +9,15 @@ sets X = (Z + w P) / (1 + w), and then projects X to get P. Eliminating X leaves
 the loss of P, so with c = w / (1 + w) a fixed point solves the original problem at any finite w.
 P moves by about w / (1 + w)² times the gradient, so the schedules of ρ and ε end near w = 1.
 
-The paper has neither penalty nor biases. The penalty shrinks the projection's singular values.
+The paper has neither penalty nor biases. The penalty shrinks the projection's singular values,
+by an amount that depends on w. P is then no projection onto a fixed set, which the engine's
+`proximal_distance` requires, so this map runs on `minimize` with the engine's schedules.
 """
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from sklearn.utils.extmath import randomized_svd
 
 from mmlearn._common.typing import Floats
 from mmlearn._engine import Control, Result, Schedule, minimize
@@ -24,7 +25,6 @@ from mmlearn.impute._alternating import relative_step
 from mmlearn.impute._entries import row_indices
 from mmlearn.impute._model import Model, Penalty
 from mmlearn.impute._passes import Completion
-from mmlearn.optimize import LowRank
 
 # In units of the norm of the observed entries, and of its square.
 _RHO = Schedule(0.5, 1.2, 1.0)
@@ -103,11 +103,10 @@ class ProximalCompletion:
             intercept = rest.mean()
             a = (rest.mean(axis=1) - intercept) * p / (p + strength * penalty.row_bias)
             b = (rest.mean(axis=0) - intercept) * n / (n + strength * penalty.column_bias)
-        projection = LowRank(rank).project(x - intercept - a[:, None] - b)
-        # At this rank a sketch loses nothing, so these factors are exact.
-        U, values, V = randomized_svd(projection, rank, n_iter=0, random_state=0)
-        roots = np.sqrt(np.maximum(values - strength * penalty.factors, 0))
-        return Model(np.c_[U * roots, a], np.c_[V.T * roots, b], intercept)
+        U, values, V = np.linalg.svd(x - intercept - a[:, None] - b, full_matrices=False)
+        roots = np.sqrt(np.maximum(values[:rank] - strength * penalty.factors, 0))
+        columns = np.ascontiguousarray(np.c_[V[:rank].T * roots, b])
+        return Model(np.c_[U[:, :rank] * roots, a], columns, intercept)
 
 
 def _expand(model: Model) -> Floats:

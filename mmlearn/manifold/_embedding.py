@@ -21,6 +21,8 @@ _PLACEMENT_TOL = 1e-9
 _LARGEST_STRESS = 1e300
 _TIE = 1e-6
 _SPARE_DIMENSIONS = 6
+# A start that is this many times too large or too small was made for other units.
+_OTHER_UNITS = 1e3
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,19 @@ def _choose_starts(
         shape = search.n_init, len(pairs), size
         starts = list(random.standard_normal(shape) / math.sqrt(size))
         if not isinstance(search.init, str):
-            starts[0] = np.ascontiguousarray(search.init / length)
+            starts[0] = _adopt(search.init, length)
         return starts
     wide = classical_scaling(pairs, size + _SPARE_DIMENSIONS * (search.n_init > 1))
     views = random.standard_normal((search.n_init - 1, wide.shape[1], size)) / math.sqrt(size)
     return [wide[:, :size].copy(), *(wide @ views)]
+
+
+def _adopt(start: Floats, length: float) -> Floats:
+    """Convert a supplied start to targets of unit scale. One in other units keeps its shape."""
+    start = start - start.mean(axis=0)
+    extent = float(np.abs(start).max())
+    comparable = length / _OTHER_UNITS < extent < length * _OTHER_UNITS
+    return np.ascontiguousarray(start / (length if comparable or not extent else extent))
 
 
 def _descend(

@@ -102,6 +102,7 @@ class Stress:
         )
 
     def _descend(self, state: Layout) -> Layout:
+        """Take the MM step, with momentum: the engine's secants need a third more evaluations."""
         step = self._majorizer.step(state.points, state.forces)
         plain, gain = state.points + step, abs(float(np.vdot(step, state.forces)))
         following = replace(state, gain=gain, plain=plain, streak=state.streak + 1)

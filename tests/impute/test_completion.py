@@ -133,6 +133,27 @@ def test_only_factors_and_biases_are_kept():
     assert_array_equal(pickle.loads(stored_model).transform(X), model.transform(X))
 
 
+@pytest.mark.parametrize("scale", [1e-100, 1, 1e100])
+def test_wild_predictions_are_reported(scale):
+    # The first factor hardly touches column 0, so a row seen only there must have a huge one.
+    X = scale * np.outer([1.0, 2, 3, 1], [0.05, 1, 2])
+    X[3] = [scale, np.nan, np.nan]
+    model = MatrixCompletion(1, alpha=0, fit_bias=False, random_state=0)
+    with pytest.warns(UserWarning, match=r"predicts .* row 3, column 2.*alpha='auto'") as caught:
+        model.fit(X)
+    assert caught[0].filename == __file__
+    assert model.predict_entries(3, 2) == pytest.approx(40 * scale, rel=0.01, abs=0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("alpha", ["auto", 0])
+def test_a_sound_prediction_beyond_the_observed_range_is_not_reported(alpha):
+    X = np.outer(np.arange(1.0, 9), [1, 2, 3, 9])
+    X[5:, 3] = np.nan
+    model = MatrixCompletion(1, alpha=alpha, fit_bias=False, random_state=0).fit(X)
+    assert model.predict_entries(7, 3) == pytest.approx(72, rel=0.01)
+
+
 def test_stopping_early_warns():
     with pytest.warns(ConvergenceWarning, match="max_iter.*relative step"):
         assert not MatrixCompletion(alpha=1, max_iter=1).fit(RATINGS).converged_

@@ -116,6 +116,15 @@ def test_an_underdetermined_row_gets_the_shortest_factors():
     assert_allclose(model.predict([[2.0] + [np.nan] * 11])[0], expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_one_huge_column_does_not_end_the_fit_early(seed):
+    X = simulate((40, 6), missing=0.4, seed=seed)[0] * [1e5, 1e3, 1e3, 100, 10, 1]
+    default, tight = (
+        MatrixCompletion(alpha=1, tol=tol, random_state=0).fit(X) for tol in (1e-4, 1e-7)
+    )
+    assert default.objective_ == pytest.approx(tight.objective_, rel=1e-4)
+
+
 def test_threads_do_not_change_the_result():
     X = simulate((1500, 150))[0]
     one, two = (MatrixCompletion(alpha=20, n_jobs=n, random_state=0).fit(X) for n in (1, 2))

@@ -189,6 +189,13 @@ def test_a_warm_start_resumes_an_unfinished_fit():
     assert model.set_params(max_iter=500).fit(CLOUD).objective_history_[0] == pytest.approx(reached)
 
 
+@pytest.mark.parametrize(("before", "after"), [(1e100, 1e-100), (1e20, 1), (1e-100, 1e100)])
+def test_a_warm_start_survives_a_change_of_units(before, after):
+    model = StressMDS(n_init=1, warm_start=True).fit(before * CLOUD)
+    distances = pdist(model.embedding_ / before)
+    assert_allclose(pdist(model.fit(after * CLOUD).embedding_ / after), distances, atol=0.01)
+
+
 def test_the_input_is_left_alone():
     targets, weights = simulate(0, 1.0, weighted=True, missing=0.2)
     targets.flags.writeable = weights.flags.writeable = False
