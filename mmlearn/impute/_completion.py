@@ -62,7 +62,8 @@ class MatrixCompletion(OneToOneFeatureMixin, TransformerMixin, MMEstimator):
     max_iter : int, default=1000
         The most iterations, not counting those that choose `alpha` or the start.
     warm_start : bool, default=False
-        Start from the previous fit's column factors, if they have the right shape.
+        Start from the previous fit's column factors, if they have the right shape and fit the
+        data at least as well as its column means do.
     max_memory : float, default=8192
         The most MiB to spend on full matrices: the output of `transform` for sparse input, and the
         iterates of "proximal_distance".

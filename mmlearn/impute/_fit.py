@@ -21,6 +21,8 @@ _STRONGEST = 1e100
 _WEAK = 1e-5
 # A prediction is wild if it is this many times as far from the centre as any observed entry.
 _WILD = 5.0
+# Factors or biases this large, for standardised entries, were fitted to data in other units.
+_OTHER_UNITS = 1e6
 
 
 @dataclass(frozen=True)
@@ -69,12 +71,10 @@ def fit_completion(
         )
     data = Completion(units.standardise(entries), rank, fit_bias, pool)
 
-    if previous is not None:
-        start = _resume(previous, units, data)
+    if previous is not None and (resumed := _resume(previous, units, data, penalty)):
+        start = resumed
     elif settings.solver == "proximal_distance":
-        start = data.model_with(
-            np.c_[np.zeros((entries.shape[1], rank)), data.column_summary.means]
-        )
+        start = data.model_of_means()
     elif choice:
         start = data.model_with(choice.columns, choice.intercept)
     else:
@@ -110,12 +110,17 @@ def _ending_at(final: Sweep, run: Result) -> Result[Model]:
     return replace(run, state=final.model, objective=final.objective)
 
 
-def _resume(previous: Floats, units: Units, data: Completion) -> Model:
+def _resume(previous: Floats, units: Units, data: Completion, penalty: Penalty) -> Model | None:
+    """Return the earlier fit as a start, unless the column means alone suit this data better."""
     levels = np.zeros(len(previous))
     if data.fit_bias:
         np.divide(previous[:, -1] - units.offsets, units.scales, out=levels, where=units.scales > 0)
     V = previous[:, :-1] / math.sqrt(units.common)
-    return data.model_with(np.c_[V, levels - levels.mean()], float(levels.mean()))
+    if max(np.abs(V).max(), np.abs(levels).max()) > _OTHER_UNITS:
+        return None
+    start = data.model_with(np.c_[V, levels - levels.mean()], float(levels.mean()))
+    settle = AlternatingRidge(data, penalty).settle
+    return start if settle(start).objective <= settle(data.model_of_means()).objective else None
 
 
 def _to_data_units(run: Result[Model], penalty: Penalty, units: Units) -> Fitted:

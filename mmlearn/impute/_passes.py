@@ -94,5 +94,9 @@ class Completion:
         V = random.standard_normal((len(means), self.rank)) * math.sqrt(ceiling / len(means))
         return self.model_with(np.c_[V, means]), ceiling
 
+    def model_of_means(self) -> Model:
+        means = self.column_summary.means
+        return self.model_with(np.c_[np.zeros((len(means), self.rank)), means])
+
     def model_with(self, columns: Floats, intercept: float = 0.0) -> Model:
         return Model(np.zeros((self.entries.shape[0], self.rank + 1)), columns, intercept)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.metrics import pairwise_distances
+from sklearn.metrics import pairwise_distances_chunked
 from sklearn.utils import gen_batches
 from sklearn.utils.extmath import row_norms, safe_sparse_dot
 
@@ -20,6 +20,8 @@ _ASYMMETRY = 1e-6
 # A squared distance below this share of the squared norms has lost digits to cancellation.
 _CANCELLED = 1e-6
 _BATCH = 256
+# Other metrics are measured this many MiB at a time, so that Ctrl-C is heard in between.
+_CHUNK_MEMORY = 32
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,10 @@ def measure(
         check_magnitude(X.data if sparse.issparse(X) else X, "entry of X", lower_limit=Y is None)
         values = _euclidean(X, X if Y is None else Y)
     else:
-        values = pairwise_distances(X, Y, metric=metric, **options or {})
-        values = np.ascontiguousarray(values, dtype=np.float64)
+        chunks = pairwise_distances_chunked(
+            X, Y, metric=metric, working_memory=_CHUNK_MEMORY, **options or {}
+        )
+        values = np.ascontiguousarray(np.vstack(list(chunks)), dtype=np.float64)
     check_magnitude(values, "dissimilarity", lower_limit=Y is None)
     return values
 

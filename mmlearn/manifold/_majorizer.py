@@ -6,7 +6,8 @@ is 2 (V + B⁻), where V and B⁻ are the Laplacians of the weights w and of w �
 """
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+from sklearn.utils import gen_batches
 
 from mmlearn._common.typing import Floats
 from mmlearn.manifold._dissimilarities import Dissimilarities
@@ -15,6 +16,7 @@ from mmlearn.manifold._dissimilarities import Dissimilarities
 _CLOSEST = 1e-12
 # Added curvature keeps a bound a bound. This much makes a Laplacian safely positive definite.
 _RIDGE = 1e-12
+_PANEL = 512
 
 
 class Majorizer:
@@ -68,5 +70,15 @@ class Majorizer:
 
 
 def _factorise(hessian: Floats) -> tuple[Floats, bool]:
+    """Cholesky in place, a panel of columns at a time so that Ctrl-C need not wait for it all."""
     hessian.flat[:: len(hessian) + 1] *= 1 + _RIDGE
-    return cho_factor(hessian.T, overwrite_a=True, check_finite=False)
+    for panel in gen_batches(len(hessian), _PANEL):
+        done, columns = hessian[panel.start :, : panel.start], hessian[panel.start :, panel]
+        width = columns.shape[1]
+        if panel.start:
+            columns -= done @ done[:width].T
+        columns[:width] = corner = cholesky(columns[:width], lower=True, check_finite=False)
+        if panel.stop < len(hessian):
+            below = columns[width:].T
+            below[:] = solve_triangular(corner, below, lower=True, check_finite=False)
+    return hessian.T, False

@@ -125,6 +125,17 @@ def test_one_huge_column_does_not_end_the_fit_early(seed):
     assert default.objective_ == pytest.approx(tight.objective_, rel=1e-4)
 
 
+@pytest.mark.parametrize("alpha", ["auto", 1])
+@pytest.mark.parametrize(("before", "after"), [(1e100, 1e-100), (1e4, 1), (1, 1e10)])
+def test_a_warm_start_from_other_units_does_no_harm(before, after, alpha):
+    X = simulate()[0]
+    warm = MatrixCompletion(3, alpha=before, warm_start=True, random_state=0).fit(before * X)
+    options = {"alpha": alpha if alpha == "auto" else after, "random_state": 0}
+    cold = MatrixCompletion(3, **options).fit(after * X)
+    warm.set_params(**options).fit(after * X)
+    assert warm.objective_ / cold.objective_ == pytest.approx(1, rel=1e-5)
+
+
 def test_threads_do_not_change_the_result():
     X = simulate((1500, 150))[0]
     one, two = (MatrixCompletion(alpha=20, n_jobs=n, random_state=0).fit(X) for n in (1, 2))

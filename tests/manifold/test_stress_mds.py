@@ -196,6 +196,15 @@ def test_a_warm_start_survives_a_change_of_units(before, after):
     assert_allclose(pdist(model.fit(after * CLOUD).embedding_ / after), distances, atol=0.01)
 
 
+def test_the_size_of_panels_and_chunks_does_not_matter(monkeypatch):
+    weights = simulate(0, weighted=True, n=len(CLOUD))[1]
+    model = StressMDS(metric="seuclidean", n_init=1)
+    whole = model.fit_transform(CLOUD, weights=weights)
+    monkeypatch.setattr("mmlearn.manifold._majorizer._PANEL", 7)
+    monkeypatch.setattr("mmlearn.manifold._dissimilarities._CHUNK_MEMORY", 1e-3)
+    assert_allclose(model.fit_transform(CLOUD, weights=weights), whole, atol=1e-8)
+
+
 def test_the_input_is_left_alone():
     targets, weights = simulate(0, 1.0, weighted=True, missing=0.2)
     targets.flags.writeable = weights.flags.writeable = False
