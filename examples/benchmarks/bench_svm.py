@@ -62,8 +62,8 @@ def race_with_libsvm(name, X, y, new_X, kernel):
 @benchmark("svm-kernel-speed", "DistanceSVC: speed")
 def kernel_speed():
     """Both sides run at default settings. The difference is the mean absolute one between their
-    scores on new rows. The gain comes from matrix products, so it needs many rows or columns: on
-    small data with two columns, libsvm is the faster."""
+    scores on new rows. The gain comes from matrix products, so it needs large data: on a few
+    thousand short rows, libsvm is a little faster."""
     X, y = datasets.make_moons(3000, noise=0.3, random_state=0)
     yield race_with_libsvm("moons 2000 x 2", X[:2000], y[:2000], X[2000:], "rbf")
     X, y = simulated()

@@ -3,7 +3,7 @@ A support vector machine in any units
 =====================================
 
 The columns of the breast cancer data differ in size by five orders of magnitude. scikit-learn's
-``LinearSVC`` stops far above the minimum of its objective, and more iterations help only slowly.
+``LinearSVC`` stops far above the minimum of its objective, and more iterations are no cure.
 mmlearn's reaches the minimum at its default settings.
 """
 
