@@ -212,6 +212,9 @@ class GraphicalLasso(BaseGraphicalLasso):
 
 def _check_alpha(alpha: float | Data, size: int) -> float | Floats:
     if np.ndim(alpha) == 0:
+        # An array of no dimensions has passed the parameter's rule as an array.
+        if not float(alpha) >= 0:
+            raise ValueError(f"alpha must not be negative or NaN. Got {alpha}.")
         return float(alpha)
     if np.shape(alpha) != (size, size):
         raise ValueError(f"alpha has shape {np.shape(alpha)}, expected a number or {size, size}.")

@@ -15,6 +15,7 @@ from mmlearn.optimize import Sparse
 # The graph freezes once the weight is large, so ρ starts low.
 _RHO = Schedule(1e-3, 1.1, 1e8)
 _EPSILON = Schedule(1.0, 1 / 1.1, 1e-15)
+_SINGLE_PRECISION_SLACK = 1e-4
 
 
 class EdgeLimitedLikelihood:
@@ -47,6 +48,12 @@ def choose_by_proximal_distance(S: Floats, n_edges: int, control: Control) -> Re
 
     The refit's objective ends the history.
     """
+    if not is_definite(S, -_SINGLE_PRECISION_SLACK):
+        # The penalised loss would have no minimum.
+        raise ValueError(
+            "The covariance matrix is indefinite, which solver='proximal_distance' cannot fit. "
+            "Use solver='auto', or raise l2."
+        )
     start = invert(S if is_definite(S) else S + 0.1 * np.eye(len(S)))
     with limit_blas():
         problem = EdgeLimitedLikelihood(S, n_edges)

@@ -79,11 +79,16 @@ class BaseSparsePrecision(GaussianModel):
         return choose_by_proximal_distance(S, n_edges, Control(self.tol, self.max_iter))
 
     def _refuse_duplicates(self, moments: Moments) -> None:
-        if len(pairs := moments.duplicates()):
-            raise ValueError(
-                f"The likelihood has no maximum: columns {name_columns(self, pairs[0])} are "
-                "perfectly correlated. Remove one, or raise l2 (0.01 is enough)."
-            )
+        if not len(pairs := moments.duplicates()):
+            return
+        correlation = moments.correlation[tuple(pairs[0])]
+        cause = (
+            "are perfectly correlated. Remove one, or raise l2 (0.01 is enough)"
+            if abs(correlation) < 1.005
+            else f"have a correlation of {correlation:.3g}, which no covariance matrix can have"
+        )
+        names = name_columns(self, pairs[0])
+        raise ValueError(f"The likelihood has no maximum: columns {names} {cause}.")
 
     def predict(self, X: Data) -> Floats:
         """Return each entry's conditional mean, given the rest of its row.

@@ -205,3 +205,9 @@ def test_a_constant_column_is_named():
 def test_errors_name_the_cause(options, X, message):
     with pytest.raises(ValueError, match=message):
         GraphicalLasso(**options).fit(X)
+
+
+@pytest.mark.parametrize("alpha", [-1.0, np.nan])
+def test_a_bad_penalty_in_an_array_of_no_dimensions_is_refused(alpha):
+    with pytest.raises(ValueError, match="negative or NaN"):
+        GraphicalLasso(np.array(alpha)).fit(make_data("mixed"))

@@ -129,6 +129,18 @@ def test_duplicate_columns_are_named():
     assert [0, 1] in SparsePrecision(l2=0.01).fit(make_data("duplicates")).edges_.tolist()
 
 
+def test_an_indefinite_covariance_works_or_names_the_cause():
+    model = SparsePrecision(1, covariance="precomputed")
+    S = np.array([[1, 0.9, -0.8], [0.9, 1, 0.7], [-0.8, 0.7, 1]])
+    assert_maximum_likelihood(model.fit(S), S)
+    with pytest.raises(ValueError, match="indefinite"):
+        model.set_params(n_edges=3).fit(S)
+    with pytest.raises(ValueError, match="columns 0, 1 have a correlation of 2,"):
+        model.fit([[1, 2], [2, 1]])
+    with pytest.raises(ValueError, match="Use solver='auto'"):
+        model.set_params(n_edges=1, solver="proximal_distance").fit(S)
+
+
 @pytest.mark.parametrize(("n_features", "n_edges"), [(10, 20), (120, 520)])
 def test_nearly_equal_columns_converge(n_features, n_edges):
     X = chain(500, n_features)
