@@ -23,6 +23,7 @@ from mmlearn.svm._pairs import move_pairs
 _LEAST_BLOCK, _MOST_BLOCK = 32, 2500
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _MOVES_PER_CALL = 20_000
+_MARGIN_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class KernelProblem(GapProblem[KernelState]):
         lowest = slopes[multipliers > lower].min(initial=np.inf)
         # Precision within a block is wasted while the rows outside it are wrong.
         share = 1e-4 if len(block) == len(self._targets) else 0.03
-        goal = max(share * (highest - lowest), 1e-15)
+        goal = max(share * (highest - lowest), _MARGIN_ROUNDING)
 
         # Pairs get about the time that the linear solver would take.
         for _ in range(1 + len(block) ** 2 // (10 * _MOVES_PER_CALL)):
