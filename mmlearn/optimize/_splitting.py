@@ -24,6 +24,9 @@ from mmlearn.optimize._intersection import Intersection
 from mmlearn.optimize._losses import Loss, Sloped
 
 _RELAXATION = 1.6
+# Between nearly parallel sets the shifts outrun the points at any ρ. It stops rising once
+# infeasibility is this small a share of the error, or rounding in the shifts would swamp the loss.
+_LOPSIDED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -165,10 +168,12 @@ class _Balancer:
         points = self._problem.norm(current.nearest - self._mark.nearest)
         shifts = self._problem.norm(current.normals - self._mark.normals) / current.rho
         balance = ratio(shifts, points)
+        errors = ratio(self._problem.infeasibility(current), self._problem.stationarity(current))
         if _is_rounding(current):
             # The travel is noise, so ρ goes the way that reduces the larger error.
-            problem = self._problem
-            balance = ratio(problem.infeasibility(current), problem.stationarity(current))
+            balance = errors
+        elif errors < _LOPSIDED:
+            balance = min(balance, 1.0)
         factor = min(max(math.sqrt(balance), 0.1), 10.0)
         stays = 1 / 1.5 < factor < 1.5
         if stays or self._rising != (factor > 1):

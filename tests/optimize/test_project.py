@@ -144,10 +144,11 @@ def test_sets_that_do_not_meet(method):
     assert result.nit <= 256
 
 
-def test_a_thin_wedge_is_not_called_empty():
-    result = opt.project([0, 0], [opt.Hyperplane([0, 1], 0), opt.Hyperplane([1e-3, 1], 1)])
+@pytest.mark.parametrize("slope", [3e-3, 1e-3, 5e-4])
+def test_a_thin_wedge_is_not_called_empty(slope):
+    result = opt.project([0, 0], [opt.Hyperplane([0, 1], 0), opt.Hyperplane([slope, 1], 1)])
     assert result.success
-    assert_allclose(result.x, [1000, 0], atol=0.05)
+    assert_allclose(result.x, [1 / slope, 0], atol=0.05)
 
 
 def test_remote_point_and_remote_sets_keep_the_accuracy():
