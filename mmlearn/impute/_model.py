@@ -20,6 +20,11 @@ class Model:
     columns: Floats
     intercept: float = 0.0
 
+    def __post_init__(self) -> None:
+        # The kernels need C order, and the order of LAPACK's factors varies between releases.
+        for name in ("rows", "columns"):
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name)))
+
     @property
     def rank(self) -> int:
         return self.columns.shape[1] - 1

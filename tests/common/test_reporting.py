@@ -63,9 +63,8 @@ def test_a_progress_bar_reaches_the_fits_of_a_search(callback, capsys, monkeypat
     assert "DistanceSVC - fit" in capsys.readouterr().out
 
 
-@pytest.mark.usefixtures("callback")
-def test_a_callback_can_stop_the_iterations():
-    class StopAtOnce:
+def test_a_callback_can_stop_the_iterations(callback):
+    class StopAtOnce(callback.FitCallback):
         def setup(self, estimator, context): ...
 
         def teardown(self, estimator, context): ...
