@@ -11,6 +11,18 @@ def sweep_dense(
     coef: Floats,
     residual: Floats,
 ) -> float: ...
+def sweep_float32(
+    X: np.ndarray,
+    means: Floats,
+    factors: Floats,
+    root_weights: Floats,
+    penalties: Floats,
+    positive: bool,
+    n_sweeps: int,
+    precision: float,
+    coef: Floats,
+    residual: Floats,
+) -> float: ...
 def sweep_sparse(
     data: Floats,
     indices: np.ndarray,
@@ -26,5 +38,5 @@ def sweep_sparse(
     residual: Floats,
 ) -> float: ...
 def sweep_groups(
-    gram: Floats, penalties: Floats, n_sweeps: int, coef: Floats, products: Floats
-) -> None: ...
+    gram: Floats, penalties: Floats, n_sweeps: int, precision: float, coef: Floats, products: Floats
+) -> float: ...

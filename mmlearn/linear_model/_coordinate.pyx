@@ -2,8 +2,10 @@
 """Cyclic coordinate descent on ½ ‖residual‖² + Σ penaltiesⱼ |coefⱼ|, for columns of length 1.
 
 Each kernel updates `coef` in place, and with it the residual or its products with the columns.
-Those given a `precision` stop after a sweep whose largest move is within it, and return that move.
+It stops after a sweep whose largest move is within `precision`, and returns that move.
 """
+
+import numpy as np
 
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
@@ -20,6 +22,20 @@ cdef inline double _shrink(double value, double penalty, bint positive) noexcept
     return value + penalty if value < -penalty and not positive else 0
 
 
+cdef inline double _update(
+    const double* column, double penalty, bint positive, double* coef, double[::1] residual
+) noexcept nogil:
+    """Minimise over the coefficient of one dense column, and return how far it moved."""
+    cdef int m = residual.shape[0], one = 1
+    cdef double fall, old = coef[0]
+    cdef double product = ddot(&m, <double*> column, &one, &residual[0], &one)
+    coef[0] = _shrink(old + product, penalty, positive)
+    fall = old - coef[0]
+    if fall != 0:
+        daxpy(&m, &fall, <double*> column, &one, &residual[0], &one)
+    return fabs(fall)
+
+
 def sweep_dense(
     const double[::1, :] A,
     const double[::1] penalties,
@@ -29,22 +45,42 @@ def sweep_dense(
     double[::1] coef,
     double[::1] residual,
 ):
-    cdef int m = A.shape[0], one = 1
     cdef Py_ssize_t j
-    cdef double old, fall, move = 0
-    cdef double* column
+    cdef double move = 0
     with nogil:
         for _ in range(n_sweeps):
             move = 0
             for j in range(A.shape[1]):
-                column, old = <double*> &A[0, j], coef[j]
-                coef[j] = _shrink(
-                    old + ddot(&m, column, &one, &residual[0], &one), penalties[j], positive
-                )
-                fall = old - coef[j]
-                if fall != 0:
-                    move = max(move, fabs(fall))
-                    daxpy(&m, &fall, column, &one, &residual[0], &one)
+                move = max(move, _update(&A[0, j], penalties[j], positive, &coef[j], residual))
+            if move <= precision:
+                break
+    return move
+
+
+def sweep_float32(
+    const float[::1, :] X,
+    const double[::1] means,
+    const double[::1] factors,
+    const double[::1] root_weights,
+    const double[::1] penalties,
+    bint positive,
+    int n_sweeps,
+    double precision,
+    double[::1] coef,
+    double[::1] residual,
+):
+    """Standardise each column in float64 when its turn comes, so that X need not be converted."""
+    cdef Py_ssize_t i, j
+    cdef double mean, factor, move = 0
+    cdef double[::1] column = np.empty(X.shape[0])
+    with nogil:
+        for _ in range(n_sweeps):
+            move = 0
+            for j in range(X.shape[1]):
+                mean, factor = means[j], factors[j]
+                for i in range(X.shape[0]):
+                    column[i] = (X[i, j] - mean) * root_weights[i] * factor
+                move = max(move, _update(&column[0], penalties[j], positive, &coef[j], residual))
             if move <= precision:
                 break
     return move
@@ -99,16 +135,18 @@ def sweep_groups(
     const double[::1, :] gram,
     const double[::1] penalties,
     int n_sweeps,
+    double precision,
     double[:, ::1] coef,
     double[:, ::1] products,
 ):
     """With a row of `coef` for each target, |coefⱼ| is the length of its column j."""
     cdef int width = gram.shape[0], one = 1
     cdef Py_ssize_t j, target
-    cdef double length, kept, old, fall
+    cdef double length, kept, old, fall, move = 0
     cdef double* column
     with nogil:
         for _ in range(n_sweeps):
+            move = 0
             for j in range(width):
                 column, length = <double*> &gram[0, j], 0
                 for target in range(coef.shape[0]):
@@ -120,4 +158,8 @@ def sweep_groups(
                     coef[target, j] = kept * (old + products[target, j])
                     fall = old - coef[target, j]
                     if fall != 0:
+                        move = max(move, fabs(fall))
                         daxpy(&width, &fall, column, &one, &products[target, 0], &one)
+            if move <= precision:
+                break
+    return move

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import sklearn
 from scipy import sparse
+from scipy.linalg import blas
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
@@ -98,7 +99,8 @@ def _test_errors(
     fits: Sequence[LinearFit], X: Matrix, y: Floats, weights: Floats, test: Indices
 ) -> Floats:
     """Return each fit's mean squared error, reading only the columns that some fit uses."""
-    used = np.unique(np.concatenate([fit.columns for fit in fits]))
+    # BLAS takes no empty matrix, so the first column is always read.
+    used = np.unique(np.concatenate([[0], *(fit.columns for fit in fits)]))
     coefs = np.zeros((len(used), len(fits)))
     for index, fit in enumerate(fits):
         coefs[np.searchsorted(used, fit.columns), index] = fit.coef
@@ -108,8 +110,14 @@ def _test_errors(
     width = len(fits) + (len(used) if by_rows is None else 0)
     errors = np.zeros(len(fits))
     for rows in np.array_split(test, len(test) * width // _BLOCK_ENTRIES + 1):
-        block = X[np.ix_(rows, used)] if by_rows is None else by_rows[rows]
-        errors += shares[rows] @ (block @ coefs + intercepts - y[rows, None]) ** 2
+        if by_rows is None:
+            # numpy's product would wake a second pool of BLAS threads, to compete with the fits'.
+            misses = blas.dgemm(1.0, coefs.T, X[np.ix_(rows, used)].T).T
+        else:
+            misses = by_rows[rows] @ coefs
+        misses += intercepts
+        misses -= y[rows, None]
+        errors += np.einsum("i,ij->j", shares[rows], np.square(misses, out=misses))
     return errors
 
 

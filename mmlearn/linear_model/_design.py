@@ -31,6 +31,7 @@ class Design(ABC):
 
     shape: tuple[int, int]
     n_entries: int
+    n_bytes: int
     root_weights: Floats
     means: Floats
     scales: Floats
@@ -77,7 +78,7 @@ class DenseDesign(Design):
     def __init__(self, X: np.ndarray, root_weights: Floats, means: Floats, scales: Floats) -> None:
         self._X = X
         self._factors = reciprocal(scales)
-        self.shape, self.n_entries = X.shape, X.size
+        self.shape, self.n_entries, self.n_bytes = X.shape, X.size, X.nbytes
         self.root_weights, self.means, self.scales = root_weights, means, scales
 
     @classmethod
@@ -113,6 +114,10 @@ class DenseDesign(Design):
     def take(self, columns: Indices) -> Floats:
         return self._gather(slice(None), columns)
 
+    def take_unscaled(self, columns: Indices) -> tuple[np.ndarray, Floats, Floats]:
+        """Return columns of X itself in Fortran order, their means, and 1 / their scales."""
+        return np.asfortranarray(self._X[:, columns]), self.means[columns], self._factors[columns]
+
     def row_blocks(self, columns: Indices) -> Iterator[tuple[slice, Floats]]:
         return ((rows, self._gather(rows, columns)) for rows in self._row_slices(len(columns)))
 
@@ -142,6 +147,7 @@ class SparseDesign(Design):
         data = by_columns.data.astype(np.float64, copy=by_columns is X)
         self.parts = data, by_columns.indices, by_columns.indptr
         self.shape, self.n_entries = X.shape, X.nnz
+        self.n_bytes = X.data.nbytes + X.indices.nbytes
         self.root_weights = np.sqrt(weights)
         self.means, self.scales, self.shifts = (np.empty(X.shape[1]) for _ in range(3))
         moments = self.means, self.scales, self.shifts

@@ -1,6 +1,5 @@
 """What L0Regression and L0RegressionCV share: parameters, the path over sizes, and results."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -9,12 +8,13 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from mmlearn._common import params
+from mmlearn._common.estimator import warn_caller
 from mmlearn._common.typing import Data, Floats, Indices, Mask, Matrix, Seed
 from mmlearn._engine import Control, Result, track
 from mmlearn.linear_model._base import LinearRegressor
 from mmlearn.linear_model._l0_pool import NO_COLUMNS, SubsetRegression
 from mmlearn.linear_model._l0_search import SubsetSearch
-from mmlearn.linear_model._least_squares import LinearFit, restate, standardise
+from mmlearn.linear_model._least_squares import LinearFit, standardise
 
 MEASURE = "relative change"
 
@@ -48,7 +48,7 @@ class SubsetFitter:
             nonlocal warm
             run = self.search.run(regression, size - n_forced, warm)
             warm = run.state.columns
-            return restate(run, data.restore(warm, run.state.coef * regression.shrink[warm]))
+            return run.with_state(data.restore(warm, run.state.coef * regression.shrink[warm]))
 
         return [fit_size(sizes[0])] if len(sizes) == 1 else track(fit_size, sizes, "size")
 
@@ -126,10 +126,9 @@ class SubsetRegressor(LinearRegressor):
                 f"n_nonzero_coefs={given.min()}, which counts them."
             )
         if given.max() > len(forced):
-            warnings.warn(
+            warn_caller(
                 f"n_nonzero_coefs={given.max()} is more than the {len(forced)} features of X, so "
-                "all of them may be used.",
-                stacklevel=2,
+                "all of them may be used."
             )
         return sorted({min(size, len(forced)) for size in given.tolist()})
 

@@ -1,8 +1,6 @@
 """From the user's units to the standardised lasso and back, along a sequence of alphas."""
 
-import math
 import numbers
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,16 +9,22 @@ from scipy.linalg import blas
 from sklearn.utils import check_scalar
 
 from mmlearn._common.data import check_named_array
+from mmlearn._common.estimator import warn_caller
 from mmlearn._common.typing import Data, Floats
 from mmlearn._engine import Control, Result, minimize, track
-from mmlearn.linear_model._compress import compress, is_tall
+from mmlearn.linear_model._compress import compress, dense_bytes, is_tall
 from mmlearn.linear_model._design import DenseDesign, Design, dot, reciprocal
+from mmlearn.linear_model._lasso_guess import PathGuesser
 from mmlearn.linear_model._lasso_problem import Iterate, LassoProblem
-from mmlearn.linear_model._least_squares import LeastSquares, LinearFit, restate
+from mmlearn.linear_model._least_squares import LeastSquares, LinearFit
 
 MEASURE = "relative duality gap"
 # No product of a standardised column with a residual comes near this, and it cannot overflow.
 _PROHIBITIVE = 1e100
+# Roughly how often a fit reads X at least, and how much more often if it uses every column.
+_FEWEST_PASSES, _FULL_PASSES = 5, 50
+# Compression may take this much memory even if X takes less.
+_SMALL_BYTES = 2**23
 
 
 @dataclass(frozen=True)
@@ -57,17 +61,20 @@ class LassoFitter:
         """Solve at each alpha in turn, starting from the solution before, or from `warm`."""
         design, target = self._choose_form(data, alphas, gram)
         control = Control(self.tol, self.max_iter, patience=10)
-        trail = _Trail(design, target, self._start(data, design, target, warm))
-        unit = data.y_scale**2
+        point, unit = self._start(data, design, target, warm), data.y_scale**2
+        previous: Floats | None = None
+        if len(alphas) > 1:
+            guesser = PathGuesser(design, target, self.positive, data.design.n_bytes)
 
         def fit_alpha(alpha: float) -> Result[LassoFit]:
+            nonlocal point, previous
             penalties = self.penalties(data.design, data.y_scale, alpha)
             problem = LassoProblem(design, target, penalties, self.positive, self.tol, unit)
-            run = minimize(problem, problem.assess(trail.predict(alpha)), control)
-            point, gap = run.state.point, unit * run.state.gap
-            trail.extend(alpha, point)
-            fit = LassoFit(**vars(data.restore(point.support, point.coef)), gap=gap)
-            return restate(run, fit)
+            guess = point if previous is None else guesser.guess(point, previous, penalties)
+            run = minimize(problem, problem.choose_start(guess, point), control)
+            point, previous = run.state.point, penalties
+            fit = data.restore(point.support, point.coef)
+            return run.with_state(LassoFit(**vars(fit), gap=unit * run.state.gap))
 
         return [fit_alpha(alphas[0])] if len(alphas) == 1 else track(fit_alpha, alphas, "alpha")
 
@@ -108,14 +115,16 @@ class LassoFitter:
         """Compress tall data once, if that is likely to cost less than reading it many times."""
         design = data.design
         n_rows, n_columns = design.shape
-        if not is_tall(n_rows, n_columns) or 3 * n_columns**2 > 2 * design.n_entries:
+        room = max(design.n_bytes, _SMALL_BYTES)
+        if not is_tall(n_rows, n_columns) or dense_bytes(n_rows, n_columns) > room:
             return design, data.target
         # A Gram matrix costs about as much as reading the data once for every 25 columns.
-        passes = n_rows * n_columns**2 / (25 * design.n_entries) / len(alphas)
-        if not self.precompute and passes > 10:
+        passes = n_rows * n_columns**2 / (25 * design.n_entries + 1) / len(alphas)
+        if not self.precompute and passes > _FEWEST_PASSES:
+            # Columns that pull far harder than their penalties are those likely to be used.
             penalties = self.penalties(design, data.y_scale, min(alphas))
-            violators = np.abs(design.correlate(data.target)) > penalties
-            if passes > 10 + 50 * violators.mean():
+            is_likely = np.abs(design.correlate(data.target)) > 10 * penalties
+            if passes > _FEWEST_PASSES + _FULL_PASSES * is_likely.mean():
                 return design, data.target
         matrix, target = compress(design, np.arange(n_columns), data.target, gram)
         return DenseDesign.wrap(matrix), target
@@ -132,29 +141,6 @@ class LassoFitter:
             if dot(point.residual, point.residual) < dot(target, target):
                 return point
         return Iterate.at(design, target, columns, np.zeros(len(columns)))
-
-
-class _Trail:
-    """The latest solutions of a path, which is linear in alpha while the support stands still."""
-
-    def __init__(self, design: Design, target: Floats, start: Iterate) -> None:
-        self._design, self._target = design, target
-        self._latest, self._alpha = start, math.nan
-        self._slope: Floats | None = None
-
-    def extend(self, alpha: float, point: Iterate) -> None:
-        previous, fall = self._latest, self._alpha - alpha
-        is_straight = fall > 1e-6 * alpha and np.array_equal(point.support, previous.support)
-        self._slope = (point.coef - previous.coef) / fall if is_straight else None
-        self._latest, self._alpha = point, alpha
-
-    def predict(self, alpha: float) -> Iterate:
-        latest = self._latest
-        if self._slope is not None:
-            coef = latest.coef + self._slope * (self._alpha - alpha)
-            if (coef * latest.coef > 0).all():
-                return Iterate.at(self._design, self._target, latest.support, coef)
-        return latest
 
 
 def _check_alphas(alphas: Data) -> Floats:
@@ -192,9 +178,8 @@ def check_gram(precompute: Data, design: Design) -> Floats | None:
     if error > 1e-4:
         if np.abs(design.means * factors).max() < 1e-4:
             raise ValueError(f"The Gram matrix in precompute is not XᵀX: it is off by {error:.2g}.")
-        warnings.warn(
+        warn_caller(
             "The Gram matrix in precompute is not that of the centred X, which an intercept "
-            "needs, so it is not used.",
-            stacklevel=2,
+            "needs, so it is not used."
         )
     return gram if error < 1e-13 else None

@@ -14,11 +14,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import blas
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from mmlearn._common.typing import Floats, Indices
 from mmlearn.linear_model._active_set import NOISE
 from mmlearn.linear_model._design import Design, dot, largest
+from mmlearn.linear_model._duality import feasible_scale, total_slack
 from mmlearn.linear_model._lasso_subproblem import Subproblem
 
 _EPS = float(np.finfo(float).eps)
@@ -40,7 +42,8 @@ class Iterate:
 
     @classmethod
     def at(cls, design: Design, target: Floats, columns: Indices, coef: Floats) -> "Iterate":
-        columns, coef = columns[coef != 0], coef[coef != 0]
+        nonzero = coef.nonzero()
+        columns, coef = columns[nonzero], coef[nonzero]
         residual = target - design.combine(columns, coef)
         return cls(columns, coef, residual, design.correlate(residual))
 
@@ -79,6 +82,13 @@ class LassoProblem:
         penalty = dot(self._penalties[point.support], np.abs(point.coef))
         objective = dot(point.residual, point.residual) / 2 + penalty
         return self._bound(point, objective, point.residual, point.products)
+
+    def choose_start(self, guess: Iterate, fallback: Iterate) -> LassoState:
+        """Start from the guess, unless it is unfinished and worse than the fallback."""
+        state = self.assess(guess)
+        if guess is fallback or self.optimality(state) <= self._tol:
+            return state
+        return min(self.assess(fallback), state, key=self.objective)
 
     def step(self, state: LassoState) -> LassoState:
         point, columns = state.point, self._working_set(state)
@@ -134,15 +144,12 @@ class LassoProblem:
         self, point: Iterate, objective: float, theta: Floats, products: Floats
     ) -> LassoState:
         """Scale θ down until it is feasible, up to rounding, and return the gap that it gives."""
-        violations = (products if self._positive else np.abs(products)) - self._penalties
         noise = 4 * NOISE * math.sqrt(dot(theta, theta))
-        violators = np.flatnonzero(violations > noise)
-        allowed = self._penalties[violators]
-        scale = float((allowed / (allowed + violations[violators])).min(initial=1))
+        violations = np.empty(len(products))
+        scale = feasible_scale(products, self._penalties, self._positive, noise, violations)
         distance = point.residual - scale * theta
-        slack = self._penalties[point.support] * np.abs(point.coef)
-        slack -= scale * point.coef * products[point.support]
-        gap = dot(distance, distance) / 2 + float(np.maximum(slack, 0).sum())
+        slack = total_slack(point.support, point.coef, products, self._penalties, scale)
+        gap = dot(distance, distance) / 2 + slack
         return LassoState(point, objective, min(gap, objective), violations)
 
     def _sharpen(self, state: LassoState, is_slowing: bool) -> LassoState:
@@ -169,7 +176,7 @@ class LassoProblem:
 
 def _rounding(point: Iterate) -> float:
     """Return the length of the error that computing the residual may leave in it."""
-    return 8 * _EPS * (1 + float(np.abs(point.coef).sum()))
+    return 8 * _EPS * (1 + (blas.dasum(point.coef) if len(point.coef) else 0))
 
 
 def pin_products(design: Design, columns: Indices, theta: Floats, wanted: Floats) -> Floats:

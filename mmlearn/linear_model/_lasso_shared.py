@@ -16,17 +16,25 @@ from mmlearn._common.typing import Floats, Indices
 from mmlearn._engine import Control, Result, Secants, minimize, track
 from mmlearn.linear_model._active_set import NOISE
 from mmlearn.linear_model._coordinate import sweep_groups
-from mmlearn.linear_model._design import WORK_PER_CALL, Design, largest, reciprocal
+from mmlearn.linear_model._design import WORK_PER_CALL, Design, dot, largest, reciprocal
+from mmlearn.linear_model._duality import feasible_scale
 from mmlearn.linear_model._lasso_fit import LassoFit, LassoFitter
 from mmlearn.linear_model._lasso_problem import pin_products
-from mmlearn.linear_model._least_squares import LeastSquares, restate
+from mmlearn.linear_model._least_squares import LeastSquares
+
+_MAX_SWEEPS = 50
+_SPARE_COLUMNS = 20
 
 
 @dataclass(frozen=True)
 class _State:
+    """`violations` says how much harder than its penalty each column pulls."""
+
     coef: Floats
-    residual: Floats
     products: Floats
+    violations: Floats
+    objective: float
+    gap: float
 
 
 def fit_shared_path(
@@ -36,75 +44,119 @@ def fit_shared_path(
     design = targets[0].design
     y_scale = max((data.y_scale for data in targets if data.target.any()), default=1.0)
     stacked = np.array([data.target * (data.y_scale / y_scale) for data in targets])
-    coef = np.zeros((len(targets), design.shape[1]))
+    start = np.zeros((len(targets), design.shape[1]))
     if warm is not None:
-        coef += warm * design.scales / y_scale
+        start += warm * design.scales / y_scale
+    working_set, solved = _WorkingSet(design), list[tuple[float, Floats]]()
 
     def fit_alpha(alpha: float) -> Result[LassoFit]:
-        nonlocal coef
         penalties = fitter.penalties(design, y_scale, alpha)
-        problem = _SharedLasso(design, stacked, penalties, y_scale**2)
+        problem = _SharedLasso(design, stacked, penalties, working_set, fitter.tol, y_scale**2)
         secants = Secants(3, lambda state: state.coef.ravel(), problem.restore)
-        control = Control(fitter.tol, fitter.max_iter)
-        run = minimize(problem, problem.state_at(coef), control, accelerator=secants)
-        coef, gap = run.state.coef, run.optimality * run.objective
+        first = problem.assess(_extrapolate(solved, alpha) if solved else start)
+        run = minimize(problem, first, Control(fitter.tol, fitter.max_iter), accelerator=secants)
+        coef = run.state.coef
+        solved[:] = [*solved[-1:], (alpha, coef)]
         used = np.flatnonzero(coef.any(axis=0))
         original = coef[:, used] * y_scale * reciprocal(design.scales[used])
-        return restate(run, LassoFit(used, original, 0.0, gap))
+        return run.with_state(LassoFit(used, original, 0.0, y_scale**2 * run.state.gap))
 
     return track(fit_alpha, alphas.tolist(), "alpha")
 
 
+def _extrapolate(solved: list[tuple[float, Floats]], alpha: float) -> Floats:
+    """Continue the line through the last two solutions, but no further than they are apart."""
+    (older_alpha, older), (last_alpha, last) = solved[0], solved[-1]
+    if older_alpha == last_alpha:
+        return last
+    share = min((last_alpha - alpha) / (older_alpha - last_alpha), 1)
+    return np.where(last, last + share * (last - older), 0)
+
+
+class _WorkingSet:
+    """Columns and their Gram matrix, which serve until some other column is needed."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self.columns: Indices = np.zeros(0, dtype=np.intp)
+        self.gram = np.zeros((0, 0))
+
+    def update(self, state: _State) -> None:
+        used = state.coef.any(axis=0)
+        needed = used | (state.violations > 0)
+        n_needed = int(np.count_nonzero(needed))
+        if len(self.columns) and np.count_nonzero(needed[self.columns]) == n_needed:
+            return
+        count = min(n_needed, 2 * int(np.count_nonzero(used))) + _SPARE_COLUMNS
+        self.columns = largest(np.where(used, np.inf, state.violations), count)
+        self.gram = np.asfortranarray(self._design.cross(self.columns, self.columns))
+
+
+@dataclass(frozen=True)
 class _SharedLasso:
-    def __init__(self, design: Design, targets: Floats, penalties: Floats, unit: float) -> None:
-        self._design, self._targets, self._penalties = design, targets, penalties
-        self._unit = unit
+    """`tol` says how precise steps need to be. The objective is reported as `unit` times ours."""
 
-    def state_at(self, coef: Floats) -> _State:
-        used = np.flatnonzero(coef.any(axis=0))
-        residual = self._targets - [self._design.combine(used, row[used]) for row in coef]
-        return _State(coef, residual, self._correlate(residual))
+    design: Design
+    targets: Floats
+    penalties: Floats
+    working_set: _WorkingSet
+    tol: float
+    unit: float
 
-    def restore(self, vector: Floats, like: _State) -> _State:
+    def assess(self, coef: Floats) -> _State:
+        lengths = _lengths(coef)
+        used = np.flatnonzero(lengths)
+        residual = self.targets - [self.design.combine(used, row[used]) for row in coef]
+        products, penalty = self._correlate(residual), dot(self.penalties, lengths)
+        theta, theta_products = residual, products
+        if not self.penalties.all():
+            free = np.flatnonzero(self.penalties == 0)
+            zeros = np.zeros(len(free))
+            theta = np.array([pin_products(self.design, free, row, zeros) for row in residual])
+            theta_products = self._correlate(theta)
+        noise, violations = 4 * NOISE * math.sqrt(_inner(theta, theta)), np.empty(len(lengths))
+        scale = feasible_scale(_lengths(theta_products), self.penalties, False, noise, violations)
+        distance = residual - scale * theta
+        gap = _inner(distance, distance) / 2 + max(
+            penalty - scale * _inner(coef, theta_products), 0
+        )
+        if theta is not residual:
+            violations = _lengths(products) - self.penalties
+        return _State(coef, products, violations, _inner(residual, residual) / 2 + penalty, gap)
+
+    def restore(self, vector: Floats, like: _State) -> _State | None:
         """Keep the zeros of the last sweep, which an extrapolation would blur."""
-        return self.state_at(np.where(like.coef, vector.reshape(like.coef.shape), 0))
+        if self.optimality(like) <= self.tol:
+            return None
+        return self.assess(np.where(like.coef, vector.reshape(like.coef.shape), 0))
 
     def step(self, state: _State) -> _State:
-        columns = self._working_set(state)
-        gram = np.asfortranarray(self._design.cross(columns, columns))
+        if self.optimality(state) <= self.tol:
+            return state
+        self.working_set.update(state)
+        columns, gram = self.working_set.columns, self.working_set.gram
         part, products = (each.take(columns, axis=1) for each in (state.coef, state.products))
-        n_sweeps = min(WORK_PER_CALL // (gram.size * len(part)) + 1, 50)
-        sweep_groups(gram, self._penalties[columns], n_sweeps, part, products)
+        n_sweeps = min(WORK_PER_CALL // (gram.size * len(part)) + 1, _MAX_SWEEPS)
+        # The gap is about the largest move left, times the size of the coefficients.
+        precision = 0.3 * self.tol * state.objective / (1 + _lengths(part).sum())
+        sweep_groups(gram, self.penalties[columns], n_sweeps, precision, part, products)
         coef = np.zeros(state.coef.shape)
         coef[:, columns] = part
-        return self.state_at(coef)
+        return self.assess(coef)
 
     def objective(self, state: _State) -> float:
-        penalty = self._penalties @ _lengths(state.coef)
-        return self._unit * float(np.sum(state.residual**2) / 2 + penalty)
+        return self.unit * state.objective
 
     def optimality(self, state: _State) -> float:
-        theta, products = state.residual, state.products
-        if len(free := np.flatnonzero(self._penalties == 0)):
-            zeros = np.zeros(len(free))
-            theta = np.array([pin_products(self._design, free, row, zeros) for row in theta])
-            products = self._correlate(theta)
-        pulls, noise = _lengths(products), 4 * NOISE * math.sqrt(np.sum(theta**2))
-        violators = pulls > self._penalties + noise
-        scale = (self._penalties[violators] / pulls[violators]).min(initial=1)
-        penalty = self._penalties @ _lengths(state.coef)
-        slack = penalty - scale * np.sum(state.coef * products)
-        gap = np.sum((state.residual - scale * theta) ** 2) / 2 + max(slack, 0)
-        return float(gap / (np.sum(state.residual**2) / 2 + penalty)) if gap > NOISE**2 else 0.0
-
-    def _working_set(self, state: _State) -> Indices:
-        used = state.coef.any(axis=0)
-        scores = np.where(used, np.inf, _lengths(state.products) - self._penalties)
-        return largest(scores, 2 * int(used.sum()) + 20)
+        return state.gap / state.objective if state.gap > NOISE**2 else 0.0
 
     def _correlate(self, vectors: Floats) -> Floats:
-        return np.array([self._design.correlate(row) for row in vectors])
+        return np.array([self.design.correlate(row) for row in vectors])
 
 
 def _lengths(rows: Floats) -> Floats:
-    return np.linalg.norm(rows, axis=0)
+    return np.sqrt(np.einsum("ij,ij->j", rows, rows))
+
+
+def _inner(left: Floats, right: Floats) -> float:
+    return dot(left.ravel(), right.ravel())

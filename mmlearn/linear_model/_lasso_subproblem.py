@@ -13,15 +13,19 @@ import numpy as np
 
 from mmlearn._common.typing import Floats, Indices
 from mmlearn._engine import Control, Secants, minimize
-from mmlearn.linear_model._coordinate import sweep_dense, sweep_sparse
-from mmlearn.linear_model._design import Design, SparseDesign, dot
+from mmlearn.linear_model._coordinate import sweep_dense, sweep_float32, sweep_sparse
+from mmlearn.linear_model._design import DenseDesign, Design, SparseDesign, dot
 from mmlearn.linear_model._exact import solve_exactly
 
 # Work is counted in entries read. Below this much, a kernel is quicker than the Python around it.
 _SMALL_WORK = 15 * 10**5
-# A tableau may have this many entries, or as many as the design if that is more.
-_TABLEAU_ENTRIES = 2**23
+# A tableau may take this many bytes, or as many as X if that is more.
+_TABLEAU_BYTES = 2**26
+# A float64 copy of columns may always take this many.
+_COPY_BYTES = 2**22
 _MAX_ROUNDS = 200
+# An exact solution that costs less than this is not worth trying sweeps first.
+_SMALL_EXACT = 5 * 10**5
 
 
 @dataclass(frozen=True)
@@ -48,13 +52,12 @@ class Subproblem:
         """Return b, exact or once no coordinate moves by `precision`. `insist` asks for exact."""
         n_rows, width = self.design.shape[0], len(self.columns)
         height = min(n_rows, width)
-        room = max(_TABLEAU_ENTRIES, self.design.n_entries)
-        if height * width > room:
+        if 8 * height * width > max(_TABLEAU_BYTES, self.design.n_bytes):
             return self._sweep(precision, math.inf).coef
         # Factorisations read each entry about this much faster than sweeps do.
         exact_work = height * width * (height / 2 + n_rows / 20)
         swept = _Swept(self.coef, self.residual)
-        if not insist and exact_work > 2 * _SMALL_WORK:
+        if not insist and exact_work > _SMALL_EXACT:
             swept = self._sweep(precision, exact_work)
         if swept.move <= precision:
             return swept.coef
@@ -64,10 +67,13 @@ class Subproblem:
 
     def _sweep(self, precision: float, max_work: float) -> _Swept:
         sweeps = _Sweeps(self, precision)
+        start = sweeps.step(_Swept(self.coef, self.residual))
+        if start.move <= precision or sweeps.work >= max_work:
+            return start
         rounds = min(max_work / (2 * sweeps.work) + 1, _MAX_ROUNDS)
         control = Control(precision, int(rounds), patience=5)
         secants = Secants(5, sweeps.flatten, sweeps.restore)
-        run = minimize(sweeps, _Swept(self.coef, self.residual), control, accelerator=secants)
+        run = minimize(sweeps, start, control, accelerator=secants)
         # An extrapolation blurs zeros, and one more sweep restores them.
         return sweeps.step(run.state)
 
@@ -81,6 +87,8 @@ class _Sweeps:
         if isinstance(design, SparseDesign):
             matrix = *design.parts, design.root_weights, design.shifts, columns
             kernel = partial(sweep_sparse, *matrix)
+        elif isinstance(design, DenseDesign) and _is_bulky(design, columns):
+            kernel = partial(sweep_float32, *design.take_unscaled(columns), design.root_weights)
         else:
             kernel = partial(sweep_dense, design.take(columns))
         entries = design.count_entries(columns) + len(columns)
@@ -109,3 +117,8 @@ class _Sweeps:
         if latest.move <= self._precision or (self._problem.positive and coef.min() < 0):
             return None
         return _Swept(coef, residual)
+
+
+def _is_bulky(design: DenseDesign, columns: Indices) -> bool:
+    """Say whether the columns take more room in float64 than X does, as only float32 ones can."""
+    return 8 * design.count_entries(columns) > max(design.n_bytes, _COPY_BYTES)

@@ -12,8 +12,6 @@ import numpy as np
 from scipy import sparse
 
 from mmlearn._common.typing import Floats, Indices, Matrix
-from mmlearn._engine import Result
-from mmlearn._engine.protocols import State
 from mmlearn.linear_model._design import (
     LARGEST,
     SMALLEST,
@@ -75,11 +73,6 @@ def standardise_design(X: Matrix, weights: Floats, centre: bool) -> Design:
 
 def standardise(X: Matrix, y: Floats, weights: Floats, centre: bool) -> LeastSquares:
     return LeastSquares.of(standardise_design(X, weights, centre), y, weights, centre)
-
-
-def restate(run: Result, state: State) -> Result[State]:
-    """Return a run with its state in another form, such as the units of the data."""
-    return Result(state, run.objective, run.optimality, run.n_iter, run.status, run.history)
 
 
 def _normalise(weights: Floats) -> Floats:

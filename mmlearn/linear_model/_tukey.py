@@ -2,13 +2,14 @@
 
 from typing import ClassVar, Self
 
+import numpy as np
 from sklearn.utils import check_random_state
 
 from mmlearn._common import params
 from mmlearn._common.data import check_sample_weight
-from mmlearn._common.estimator import fit_method
+from mmlearn._common.estimator import fit_method, warn_caller
 from mmlearn._common.memory import DEFAULT_MAX_MEMORY, check_memory
-from mmlearn._common.typing import Data, Seed
+from mmlearn._common.typing import Data, Floats, Mask, Seed
 from mmlearn._engine import Control
 from mmlearn.linear_model._base import LinearRegressor
 from mmlearn.linear_model._biweight import curvatures
@@ -173,9 +174,19 @@ class TukeyRegression(LinearRegressor):
         self.weights_ = curvatures(everything.line(self.coef_, self.intercept_).residual, cutoff)
         self.outliers_ = self.weights_ == 0
         self._record(run, "relative step")
+        _warn_if_constant(data.y, self.outliers_[weights > 0])
         return self
 
     def _check_memory(self, n_samples: int, n_features: int) -> None:
         n_entries = (8 * min(n_samples, sample_size(n_features)) + 4 * n_features) * n_features
         job = f"TukeyRegression on {n_features} features"
         check_memory(8 * n_entries, self.max_memory, job, "Select features first")
+
+
+def _warn_if_constant(y: Floats, outliers: Mask) -> None:
+    """Ties in y pass for an exact fit, which is seldom what the user is after."""
+    if np.ptp(y) > 0 and np.ptp(y[~outliers]) == 0:
+        warn_caller(
+            f"TukeyRegression fits only the rows where y is {y[~outliers][0]:g}, and treats all "
+            "others as outliers. Set a larger scale to use them."
+        )

@@ -59,7 +59,7 @@ def test_unpenalised_columns_converge_without_any_dense_factorisation(monkeypatc
     options = {"alpha": 0.01, "penalty_weights": np.arange(200) % 5 > 0}
     exact = Lasso(**options, tol=1e-12).fit(X, y)
     monkeypatch.setattr(_lasso_problem, "_DENSE_ENTRIES", 0)
-    monkeypatch.setattr(_lasso_subproblem, "_TABLEAU_ENTRIES", 0)
+    monkeypatch.setattr(_lasso_subproblem, "_TABLEAU_BYTES", 0)
     swept = Lasso(**options).fit(sparse.csr_array(X), y)
     assert -1e-12 <= swept.objective_ - exact.objective_ <= swept.dual_gap_ + 1e-12
 
@@ -209,3 +209,15 @@ def test_ill_scaled_problems_meet_the_optimality_conditions(seed):
     assert np.abs(pulls).max() <= 1 + 1e-5
     assert_allclose(pulls[model.coef_ != 0], np.sign(model.coef_[model.coef_ != 0]), atol=1e-5)
     assert_descends(model.objective_history_)
+
+
+def test_float32_is_not_doubled_when_every_column_is_used():
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(2000, 800)) + 3).astype(np.float32)
+    y, weights = X @ rng.normal(size=800), rng.integers(3, size=2000)
+    tracemalloc.start()
+    model = Lasso(0.01).fit(X, y, weights)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.25 * X.nbytes
+    assert_allclose(model.objective_, Lasso(0.01).fit(X.astype(float), y, weights).objective_, 1e-4)

@@ -8,7 +8,7 @@ from sklearn.datasets import make_regression
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GroupKFold
 
-from mmlearn.linear_model import Lasso, LassoCV, lasso_path
+from mmlearn.linear_model import Lasso, LassoCV, _lasso_guess, lasso_path
 
 PRECISE = {"tol": 1e-12, "max_iter": 10**5}
 
@@ -106,3 +106,32 @@ def test_a_fold_that_stops_early_warns():
 def test_a_fold_without_weight_is_named():
     with pytest.raises(ValueError, match="test set of fold 0"):
         LassoCV().fit(*simulate(), sample_weight=np.arange(60) >= 12)
+
+
+@pytest.mark.parametrize("positive", [False, True])
+@pytest.mark.parametrize("shape", [(200, 30), (30, 200), (40, 900)])
+def test_guesses_along_a_path_are_solutions(shape, positive):
+    X, y = simulate(*shape)
+    X[:, 1], X[:, 2] = -2 * X[:, 0], 0
+    alphas, coefs, _, n_iters = lasso_path(X, y, eps=1e-4, positive=positive, return_n_iter=True)
+    pulls = X.T @ (y[:, None] - X @ coefs) / (len(y) * alphas)
+    assert (pulls if positive else np.abs(pulls)).max() < 1 + 1e-4
+    assert_allclose(pulls[coefs != 0], np.sign(coefs[coefs != 0]), atol=1e-4)
+    assert sum(n_iters) <= 5
+
+
+@pytest.mark.parametrize("room", [5, 135])
+def test_a_path_outgrows_the_room_for_guesses(room, monkeypatch):
+    X, y = simulate(40, 400)
+    expected = lasso_path(X, y, alphas=20, tol=1e-10)[1]
+    monkeypatch.setattr(_lasso_guess, "_MOST_ROOM", room)
+    assert_allclose(lasso_path(X, y, alphas=20, tol=1e-10)[1], expected, atol=1e-6)
+
+
+def test_a_path_on_raw_powers_is_as_good_as_separate_fits():
+    t = np.linspace(100, 110, 80)
+    X, y = t[:, None] ** np.arange(1, 9), np.sin(t)
+    alphas, coefs, _ = lasso_path(X, y, alphas=12, eps=1e-14)
+    for alpha, coef in zip(alphas, coefs.T, strict=True):
+        objective = np.mean((y - X @ coef) ** 2) / 2 + alpha * np.abs(coef).sum()
+        assert objective <= Lasso(alpha, fit_intercept=False).fit(X, y).objective_ * (1 + 1e-4)

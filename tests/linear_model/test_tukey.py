@@ -121,3 +121,11 @@ def test_limits_are_reported():
         fit(X, y, scale=1e-12)
     with pytest.raises(ValueError, match="max_memory"):
         fit(X, y, max_memory=1e-3)
+
+
+def test_a_mostly_constant_target_warns_unless_a_scale_is_given():
+    X = np.random.default_rng(0).normal(size=(100, 2))
+    y = np.maximum(X[:, 0] - 0.5, 0)
+    with pytest.warns(UserWarning, match="only the rows where y is 0"):
+        TukeyRegression(random_state=0).fit(X, y)
+    assert TukeyRegression(scale=1, random_state=0).fit(X, y).coef_[0] > 0.1

@@ -1,0 +1,7 @@
+from mmlearn._common.typing import Floats
+
+class GramPivots:
+    def __init__(self, gram: Floats, positive: bool) -> None: ...
+    def descend(
+        self, coef: Floats, products: Floats, penalties: Floats, max_work: float
+    ) -> None: ...
