@@ -21,10 +21,16 @@ _SLACK = 1e-11
 
 
 def feasible_fit(working: WorkingSet, values: Floats, slopes: Floats) -> Fit:
-    """Return the best multiple, plus a constant, of the maximum of the given planes."""
+    """Return the best multiple, plus a constant, of the maximum of planes with these slopes.
+
+    Each plane is put just below all the values, so that a stray one cannot lift a whole facet.
+    """
     sample = working.sample
     slopes = _clip_monotone(slopes.copy(), sample.n_monotone)
-    envelope = Envelope(slopes, values - np.einsum("ik,ik->i", slopes, sample.points))
+    conjugate = Envelope(sample.points, -values)
+    envelope = Envelope(
+        slopes, -conjugate.evaluate(slopes, conjugate.highest(slopes, working.pool))
+    )
     highest = envelope.highest(sample.points, working.pool)
     values, slopes = envelope.evaluate(sample.points, highest), slopes[highest]
     values -= np.average(values, weights=sample.weights)

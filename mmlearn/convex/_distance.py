@@ -3,126 +3,154 @@
 Each constraint is a half-space. Projecting onto that of plane k and point j moves θⱼ up, θₖ down
 and ξₖ along xₖ − xⱼ, all by
 
-    rⱼₖ = (θₖ − θⱼ + ξₖ·(xⱼ − xₖ))₊ / (2 + ‖xⱼ − xₖ‖²).
+    rⱼₖ = (θₖ − θⱼ + ξₖ·(xⱼ − xₖ) + sⱼₖ)₊ / (2 + ‖xⱼ − xₖ‖²).
 
-A step minimises the objective plus μ times the summed squared distances to these projections.
+A step minimises the objective plus μ / 2 times the summed squared distances to these projections.
+The paper has s = 0 and lets μ grow for ever, but steps shrink as 1 / μ and stall far from the
+optimum. Here μ stops growing, and each half-space is shifted by the violation s that remains.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mmlearn._common.typing import Floats, Indices
-from mmlearn._engine import BlockPool, Control, Penalized, Result, Schedule, distance_majorization
+from mmlearn._common.typing import Floats
+from mmlearn._engine import BlockPool, Control, Result, Schedule, Secants, minimize
 from mmlearn.convex._bounds import feasible_fit, lower_bound, shortest_slopes
 from mmlearn.convex._envelope import row_blocks
 from mmlearn.convex._sample import Fit, Sample
 from mmlearn.convex._working_set import WorkingSet
 
+_MU = Schedule(1.0, 2.0, 3.0, shift=1.0)
+_N_SECANTS = 20
 # Bounding the optimum costs far more than a step, so it is done once in this many iterations.
 _BOUND_EVERY = 25
-_MAX_IMBALANCE = 3e-3
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """θ in the first column of x and ξ in the others, μ, s, and sums over the half-spaces.
+
+    `shifts` has a row for each plane, and a column for each point and then for each sign. `moves`
+    sums the steps to the projections, and `drift` the squared distances that the shifts are due
+    to move.
+    """
+
+    x: Floats
+    penalty: float
+    shifts: Floats
+    moves: Floats
+    squared_distance: float
+    drift: float
 
 
 def solve_by_distance(sample: Sample, pool: BlockPool, control: Control) -> Result[Fit]:
     problem = _HalfSpaces(sample, pool)
-    start = np.column_stack([sample.targets, np.zeros_like(sample.points)])
-    # The engine averages over the sets, where the paper sums.
-    mu = Schedule(problem.n_sets, 2.0, 1e12 * problem.n_sets, shift=problem.n_sets)
-    result = distance_majorization(
-        problem, start, control, mu=mu, secants=20, settled=problem.settled
-    )
+    secants = Secants(_N_SECANTS, lambda state: state.x.ravel(), problem.move)
+    result = minimize(problem, problem.start(), control, accelerator=secants, retune=problem.retune)
     gap, best = problem.tighten_bounds(result.state), problem.best
     best = replace(best, slopes=shortest_slopes(problem.neighbors, best.values, best.slopes))
     return replace(result.with_state(best), objective=best.objective, optimality=gap)
 
 
 def estimate_memory(n: int, d: int) -> int:
-    """Return the bytes needed to list the violated pairs, which at first are half of all."""
-    return 8 * (4 * n * n + 20 * n * d + 20 * d * d)
+    """Return the bytes for the shifts, and to list the violated pairs, at first half of all."""
+    return 8 * (8 * n * (n + d) + 8 * _N_SECANTS * n * d + 20 * d * d)
 
 
 class _HalfSpaces:
-    """The constrained problem. A point has θ in its first column, and ξ in the others."""
+    """The penalised problem, with the best bounds on the constrained one so far."""
 
     def __init__(self, sample: Sample, pool: BlockPool) -> None:
-        n = len(sample.points)
+        n, d = sample.points.shape
         self._sample, self._pool, self._blocks = sample, pool, row_blocks(n, n)
-        self._signs = slice(1, 1 + sample.n_monotone)
-        self.n_sets = n * (n - 1 + sample.n_monotone)
-        self.neighbors = WorkingSet.of_neighbors(sample, pool, 2 * sample.points.shape[1])
+        self._n_sets = n * (n - 1 + sample.n_monotone)
+        self.neighbors = WorkingSet.of_neighbors(sample, pool, 2 * d)
         self.best, self._lower_bound, self._n_calls = sample.flat_fit(), sample.scatter, 0
 
-    def loss(self, x: Floats) -> float:
-        return self._sample.objective(x[:, 0], x[:, 1:])
+    def start(self) -> _Iterate:
+        sample, n = self._sample, len(self._sample.points)
+        x = np.column_stack([sample.targets, np.zeros_like(sample.points)])
+        return self._project(x, _MU.start, np.zeros((n, n + sample.n_monotone)))
 
-    def project(self, x: Floats) -> tuple[Floats, float]:
-        points, moves = self._sample.points, np.zeros_like(x)
+    def objective(self, state: _Iterate) -> float:
+        loss = self._sample.objective(state.x[:, 0], state.x[:, 1:])
+        return loss + state.penalty * state.squared_distance / 2
 
-        def sum_block(planes: slice) -> tuple[Floats, float]:
-            violations, steps = self._violations(x, planes)
-            totals = steps.sum(axis=1)
-            moves[planes, 0] = -totals
-            moves[planes, 1:] = totals[:, None] * points[planes] - steps @ points
-            return steps.sum(axis=0), float(np.vdot(violations, steps))
-
-        lifts, squares = zip(*self._pool.map(sum_block, self._blocks), strict=True)
-        wrong_signs = np.minimum(x[:, self._signs], 0)
-        moves[:, 0] += sum(lifts)
-        moves[:, self._signs] -= wrong_signs
-        squared_distance = sum(squares) + float(np.vdot(wrong_signs, wrong_signs))
-        return x + moves / self.n_sets, squared_distance / self.n_sets
-
-    def minimize_surrogate(self, state: Penalized, weight: float) -> Floats:
+    def step(self, state: _Iterate) -> _Iterate:
         sample, masses = self._sample, 2 * self._sample.weights
-        values, slopes = state.anchor[:, 0], state.anchor[:, 1:]
+        mean_projection = state.x + state.moves / self._n_sets
+        values, slopes = mean_projection[:, 0], mean_projection[:, 1:]
+        weight = state.penalty * self._n_sets
         values = values + masses / (masses + weight) * (sample.targets - values)
         slopes = slopes * (weight / (sample.alpha * masses + weight))[:, None]
-        return np.column_stack([values, slopes])
+        return self.move(np.column_stack([values, slopes]), state)
 
-    def settled(self, _: Penalized, state: Penalized) -> bool:
-        """Say whether the gradients of loss and penalty cancel, as closely as the bounds meet.
+    def move(self, x: Floats, like: _Iterate) -> _Iterate:
+        return self._project(x.reshape(like.x.shape), like.penalty, like.shifts)
 
-        Small steps, the paper's test, do not show this: they shrink as μ rises, so μ runs away.
-        """
+    def retune(self, _: _Iterate, state: _Iterate) -> _Iterate | None:
+        """Update μ and s once the gradient is small beside the change that is due in s."""
         sample = self._sample
         pulls = np.column_stack([state.x[:, 0] - sample.targets, sample.alpha * state.x[:, 1:]])
-        pulls *= 2 * sample.weights[:, None]
-        imbalance = pulls + state.penalty * (state.x - state.anchor)
-        allowed = min(_MAX_IMBALANCE, self._gap())
-        return bool(np.linalg.norm(imbalance) <= allowed * np.linalg.norm(pulls))
+        gradient = 2 * sample.weights[:, None] * pulls - state.penalty * state.moves
+        if np.vdot(gradient, gradient) > state.penalty * state.drift:
+            return None
+        penalty = _MU.after(state.penalty)
+        shifts = np.vstack([self._violations(state.x, state.shifts, rows) for rows in self._blocks])
+        shifts *= state.penalty / penalty
+        return self._project(state.x, penalty, shifts)
 
-    def optimality(self, state: Penalized) -> float:
+    def optimality(self, state: _Iterate) -> float:
         self._n_calls += 1
         if self._n_calls % _BOUND_EVERY == 0:
             return self.tighten_bounds(state)
         return self._gap()
 
-    def tighten_bounds(self, state: Penalized) -> float:
+    def tighten_bounds(self, state: _Iterate) -> float:
         """Update the best fit and the lower bound, and return their relative gap."""
         fit = feasible_fit(self.neighbors, state.x[:, 0], state.x[:, 1:])
         self.best = min(self.best, fit, key=lambda each: each.objective)
 
-        def list_violated(planes: slice) -> tuple[Indices, Indices, Floats]:
-            wrong_signs = np.maximum(-state.x[planes, self._signs], 0)
-            steps = np.hstack([self._violations(state.x, planes)[1], wrong_signs])
-            rows, targets = np.nonzero(steps)
-            return planes.start + rows, targets, steps[rows, targets]
+        def block_of_steps(planes: slice) -> Floats:
+            return self._violations(state.x, state.shifts, planes) / self._squared_norms(planes)
 
-        lists = zip(*self._pool.map(list_violated, self._blocks), strict=True)
-        planes, targets, steps = map(np.concatenate, lists)
-        violated = WorkingSet(self._sample, self._pool, planes, targets)
-        bound = lower_bound(violated, steps * (state.penalty / self.n_sets / 2))
+        steps = np.vstack(self._pool.map(block_of_steps, self._blocks))
+        violated = WorkingSet(self._sample, self._pool, *np.nonzero(steps))
+        bound = lower_bound(violated, steps[steps > 0] * (state.penalty / 2))
         self._lower_bound = max(self._lower_bound, bound)
         return self._gap()
 
     def _gap(self) -> float:
         return self._sample.relative_gap(self.best.objective, self._lower_bound)
 
-    def _violations(self, x: Floats, planes: slice) -> tuple[Floats, Floats]:
-        """Return the violations of some planes at every point, and the r that remove them."""
+    def _project(self, x: Floats, penalty: float, shifts: Floats) -> _Iterate:
+        points, moves, n = self._sample.points, np.zeros_like(x), len(x)
+
+        def sum_block(planes: slice) -> tuple[Floats, float, float]:
+            violations, norms = self._violations(x, shifts, planes), self._squared_norms(planes)
+            steps, changes = violations / norms, violations - shifts[planes]
+            totals = steps[:, :n].sum(axis=1)
+            moves[planes, 0] = -totals
+            moves[planes, 1:] = totals[:, None] * points[planes] - steps[:, :n] @ points
+            moves[planes, 1 : 1 + self._sample.n_monotone] += steps[:, n:]
+            drift = float(np.vdot(changes, changes / norms))
+            return steps[:, :n].sum(axis=0), float(np.vdot(violations, steps)), drift
+
+        lifts, squares, drifts = zip(*self._pool.map(sum_block, self._blocks), strict=True)
+        moves[:, 0] += sum(lifts)
+        return _Iterate(x, penalty, shifts, moves, sum(squares), sum(drifts))
+
+    def _violations(self, x: Floats, shifts: Floats, planes: slice) -> Floats:
+        """Return by how much some planes violate their shifted constraints."""
+        heights = x[planes, 1:] @ self._sample.points.T - x[:, 0]
+        heights -= heights.diagonal(planes.start)[:, None].copy()
+        signs = -x[planes, 1 : 1 + self._sample.n_monotone]
+        return np.maximum(np.hstack([heights, signs]) + shifts[planes], 0)
+
+    def _squared_norms(self, planes: slice) -> Floats:
+        """Return the squared length of each constraint's normal."""
         points = self._sample.points
-        heights = x[planes, 1:] @ points.T - x[:, 0]
-        violations = np.maximum(heights - heights.diagonal(planes.start)[:, None], 0)
-        return violations, violations / (2 + cdist(points[planes], points, "sqeuclidean"))
+        pairs = 2 + cdist(points[planes], points, "sqeuclidean")
+        return np.hstack([pairs, np.ones((len(pairs), self._sample.n_monotone))])

@@ -23,7 +23,7 @@ from mmlearn.convex._sample import Fit, Sample
 from mmlearn.convex._working_set import WorkingSet
 
 _NEWTON = Control(tol=0.5, max_iter=15)
-_GROWTH, _MAX_PENALTY = 3.0, 1e8
+_FIRST_PENALTY, _GROWTH, _MAX_PENALTY = 1.0, 3.0, 1e8
 _FIRST_PROXIMITY, _DECAY, _MIN_PROXIMITY = 1e-2, 0.3, 1e-15
 # A scan adds constraints to a plane in batches, and refits its slope between them.
 _BATCH, _N_BATCHES = 4, 6
@@ -53,7 +53,7 @@ def solve_by_multipliers(sample: Sample, pool: BlockPool, control: Control) -> R
         slopes=flat.slopes + slope,
         working=working,
         multipliers=np.zeros(len(working.planes)),
-        penalty=1.0,
+        penalty=_FIRST_PENALTY,
         proximity=_FIRST_PROXIMITY,
         best=flat,
         lower_bound=sample.scatter,
@@ -100,14 +100,14 @@ class _MethodOfMultipliers:
         carried[is_old] = multipliers[kept]
         fit = feasible_fit(working, trial.values, slopes)
 
-        # A larger μ speeds the multipliers up, but only while Newton's method can keep pace.
-        growth = _GROWTH if newton.converged else 1.0
+        # A larger μ speeds the multipliers up, but sharpens the kinks that slow Newton's method.
+        growth = _GROWTH if newton.converged else 1 / _GROWTH
         return _Iterate(
             values=trial.values,
             slopes=slopes,
             working=working,
             multipliers=carried,
-            penalty=min(state.penalty * growth, _MAX_PENALTY),
+            penalty=min(max(state.penalty * growth, _FIRST_PENALTY), _MAX_PENALTY),
             proximity=max(state.proximity * _DECAY, _MIN_PROXIMITY),
             best=fit if fit.objective < state.best.objective else state.best,
             lower_bound=max(state.lower_bound, bound),

@@ -51,7 +51,7 @@ default=None
     solver : {"auto", "distance"}, default="auto"
         "auto" is the method of multipliers on a working set of constraints or, for one feature,
         an exact method that takes nearly linear time. "distance" is the distance majorization of
-        Chi, Zhou and Lange, which suits a few dozen rows and a `tol` of 1e-3 or so.
+        Chi, Zhou and Lange, which suits a few dozen rows.
     tol : float, default=1e-6
         Stop when the duality gap is at most this share of the objective.
     max_iter : int or None, default=None
@@ -233,7 +233,8 @@ default=None
         if len(units.axes) == 1:
             kept = kept[np.diff(fit.slopes[:, 0], prepend=np.inf) != 0]
         self._contacts = None
-        if self.n_features_in_ == len(units.axes) == 1:
+        # Only the exact solver's slopes are in strict order, as a search among them requires.
+        if self.solver == "auto" and self.n_features_in_ == len(units.axes) == 1:
             kept = kept[:: int(np.sign(units.axes.item()))]
             self._contacts = sample.points[kept, 0] * units.axes.item() * units.x_scale
         heights = fit.values[kept] - np.einsum("ik,ik->i", fit.slopes[kept], sample.points[kept])

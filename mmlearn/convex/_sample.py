@@ -18,6 +18,8 @@ from mmlearn._common.units import squared_error_unit
 _EPSILON = np.finfo(np.float64).eps
 # Values count as equal within this share of their column's interquartile range.
 _RESOLUTION = 1e-8
+# Columns count as collinear within this share of an interquartile range, as after float32 sums.
+_COLLINEAR = 1e-6
 # A fit can be perfect, so gaps are relative to at least this share of the total sum of squares.
 _NEGLIGIBLE = 1e-8
 
@@ -117,11 +119,15 @@ def standardize(
 def _snap(column: Floats) -> Floats:
     """Make equal the values that are too close for the slope between them to be resolved."""
     levels, level_of = np.unique(column, return_inverse=True)
-    quarter = len(levels) // 4
-    resolution = _RESOLUTION * levels[-1 - quarter] - _RESOLUTION * levels[quarter]
-    resolution += 4 * _EPSILON * np.abs(levels).max()
+    resolution = _interquartile_range(_RESOLUTION * levels) + 4 * _EPSILON * np.abs(levels).max()
     is_new = np.r_[True, levels[1:] - resolution > levels[:-1]]
     return levels[is_new][np.cumsum(is_new)[level_of] - 1]
+
+
+def _interquartile_range(levels: Floats) -> float:
+    """Measure the middle half of distinct, ascending values."""
+    quarter = len(levels) // 4
+    return float(levels[-1 - quarter] - levels[quarter])
 
 
 def _center_and_scale(X: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
@@ -142,10 +148,14 @@ def _choose_axes(standardized: Floats, directions: Floats, rounding: Floats) -> 
     monotone = np.flatnonzero(directions)
     free = np.flatnonzero((directions == 0) & standardized.any(axis=0))
     basis = np.empty((0, 0))
-    if len(free):
+    if len(free) == 1:
+        basis = np.ones((1, 1))
+    elif len(free):
         _, lengths, basis = np.linalg.svd(standardized[:, free], full_matrices=False)
-        noise = min(10 * float(np.linalg.norm(rounding[free])), 1e-7)
-        basis = basis[lengths > noise * lengths[0]]
+        # An outlier shrinks the rest of a standardised column, which must not pass for noise.
+        spread = min(_interquartile_range(np.unique(column)) for column in standardized.T[free])
+        noise = max(10 * float(np.linalg.norm(rounding[free])), _COLLINEAR * spread)
+        basis = basis[lengths > min(noise, _COLLINEAR) * lengths[0]]
     axes = np.zeros((len(monotone) + len(basis), len(directions)))
     axes[np.arange(len(monotone)), monotone] = directions[monotone]
     axes[len(monotone) :, free] = basis

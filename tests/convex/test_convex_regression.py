@@ -67,7 +67,7 @@ def test_awkward_designs(seed):
 
 @pytest.mark.parametrize("d", [1, 2])
 @pytest.mark.parametrize("alpha", [0, 0.01])
-@pytest.mark.parametrize(("solver", "max_iter"), [("auto", 1), ("auto", 2), ("distance", 100)])
+@pytest.mark.parametrize(("solver", "max_iter"), [("auto", 1), ("auto", 2), ("distance", 30)])
 def test_an_early_stop_warns_and_keeps_its_promises(d, alpha, solver, max_iter):
     X, y = bowl(30, d, noise=0.1)
     monotone = [1] + [0] * (d - 1)
@@ -86,9 +86,9 @@ def test_an_early_stop_warns_and_keeps_its_promises(d, alpha, solver, max_iter):
 def test_the_two_solvers_agree(d, alpha, monotone):
     X, y = bowl(10, d)
     auto = ConvexRegression(alpha=alpha, monotone=monotone).fit(X, y)
-    paper = ConvexRegression(alpha=alpha, monotone=monotone, solver="distance", tol=1e-3).fit(X, y)
-    assert paper.objective_ == pytest.approx(auto.objective_, rel=1e-3)
-    assert_allclose(paper.predict(X), auto.predict(X), atol=0.02)
+    paper = ConvexRegression(alpha=alpha, monotone=monotone, solver="distance").fit(X, y)
+    assert paper.objective_ == pytest.approx(auto.objective_, rel=1e-6)
+    assert_allclose(paper.predict(X), auto.predict(X), atol=1e-3)
 
 
 @pytest.mark.parametrize("d", [1, 3])
@@ -152,6 +152,30 @@ def test_rows_that_all_but_coincide_are_duplicates(alpha, distance):
     jitter = distance * np.random.default_rng(1).normal(size=X.shape)
     exact, near = (ConvexRegression(alpha=alpha).fit(each, y) for each in (X, X + jitter))
     assert near.objective_ == pytest.approx(exact.objective_, rel=1e-5)
+
+
+@pytest.mark.parametrize("distance", [1e-4, 1e-5, 1e-6])
+def test_rows_that_nearly_coincide_get_their_steep_slopes(distance):
+    X, y = bowl(60, 3)
+    X[30:] = X[:30] + distance * np.random.default_rng(1).normal(size=(30, 3))
+    model = ConvexRegression(alpha=0).fit(X, y)
+    assert model.converged_
+    assert ((y - model.predict(X)) ** 2).sum() == pytest.approx(model.objective_, rel=1e-6)
+
+
+def test_a_total_that_was_rounded_to_float32_adds_nothing():
+    X, y = bowl(50, 2)
+    padded = np.c_[X, X.sum(axis=1)].astype(np.float32)
+    plain, model = (ConvexRegression(alpha=0).fit(each, y) for each in (X, padded))
+    assert model.objective_ == pytest.approx(plain.objective_, rel=1e-5)
+
+
+def test_a_distant_row_does_not_make_columns_collinear():
+    X, y = bowl(30, 2)
+    X[0] = 1e8
+    with pytest.warns(ConvergenceWarning):
+        model = ConvexRegression(alpha=0, max_iter=1).fit(X, y)
+    assert model.objective_ - model.dual_gap_ <= ((y - y.mean()) ** 2).sum() / 2
 
 
 def test_a_repeated_column_shares_its_slope():

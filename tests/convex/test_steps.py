@@ -1,10 +1,12 @@
 """The steps of both solvers, against plain formulas."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mmlearn._engine import BlockPool, Control, Schedule, distance_majorization, minimize
+from mmlearn._engine import BlockPool, Control, Secants, minimize
 from mmlearn.convex._curvature import Curvature
 from mmlearn.convex._distance import _HalfSpaces
 from mmlearn.convex._kernels import Planes
@@ -38,16 +40,19 @@ def test_the_mean_projection_is_that_of_each_half_space(sample):
         normal[k] = [1, *(sample.points[j] - sample.points[k])] if j != k else [0, -1, 0]
         normal[j, 0] -= j != k
         projections.append(x - max(np.vdot(normal, x), 0) / np.vdot(normal, normal) * normal)
-    anchor, squared_distance = _HalfSpaces(sample, BlockPool()).project(x)
-    assert_allclose(anchor, np.mean(projections, axis=0))
-    assert squared_distance == pytest.approx(((projections - x) ** 2).sum() / N**2)
+    problem = _HalfSpaces(sample, BlockPool())
+    state = problem.move(x, problem.start())
+    assert_allclose(x + state.moves / N**2, np.mean(projections, axis=0))
+    assert state.squared_distance == pytest.approx(((projections - x) ** 2).sum())
 
 
 @pytest.mark.parametrize("secants", [0, 5])
 def test_distance_majorization_descends_at_a_fixed_penalty(sample, secants):
-    problem, mu = _HalfSpaces(sample, BlockPool()), Schedule(500.0, 2.0, 500.0)
-    start = np.ones((N, 1 + D))
-    result = distance_majorization(problem, start, Control(0, 40), mu=mu, secants=secants)
+    problem = _HalfSpaces(sample, BlockPool())
+    shifted = replace(problem.start(), shifts=np.random.default_rng(3).random((N, N + 1)))
+    accelerator = Secants(secants, lambda state: state.x.ravel(), problem.move) if secants else None
+    start = problem.move(np.ones((N, 1 + D)), shifted)
+    result = minimize(problem, start, Control(0, 40), accelerator=accelerator)
     assert result.n_iter == 40
     assert_descends(result.history)
 
