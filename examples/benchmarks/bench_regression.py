@@ -103,8 +103,8 @@ def lasso_speed():
 
 @benchmark("lasso-defaults", "Lasso and its paths at default settings")
 def lasso_defaults():
-    """Both sides use their defaults, so mmlearn's results are the more precise. That costs time on
-    independent simulated features, where plain coordinate descent is at its best. The diabetes
+    """Both sides use their defaults, so mmlearn's results are the more precise. That can cost time
+    on independent simulated features, where plain coordinate descent is at its best. The diabetes
     fits run in new processes, and the best of three is shown."""
 
     def compare(work, ours, theirs):
@@ -124,8 +124,11 @@ def lasso_defaults():
     yield race("Lasso, diabetes, later fits", ours[1], "scikit-learn", theirs[1])
     if inputs.available("riboflavin"):
         yield compare_cv("riboflavin", *expression_data("riboflavin"))
-    for n, p in [(20_000, 100), (300, 2000)]:
+    for n, p in [(100, 20), (20_000, 100), (2000, 500), (300, 2000)]:
         yield compare_cv(f"simulated {n:,} × {p:,}", *harmonic_effects(n, p))
+    X, y = harmonic_effects(2000, 500)
+    ours, theirs = (lasso(largest_alpha(X, y) / 100) for lasso in (Lasso, linear_model.Lasso))
+    yield compare("Lasso, simulated 2,000 × 500", lambda: ours.fit(X, y), lambda: theirs.fit(X, y))
     X, y = harmonic_effects(100, 200)
     Y = np.column_stack([y, y + X[:, 10], y - X[:, 11]])
     work = "lasso_path, 3 targets, 100 × 200"

@@ -22,6 +22,8 @@ _SPARE = 60
 class PathGuesser:
     """Its two square matrices take less than `data_bytes` together, unless they are small."""
 
+    _room: int
+    _gram: Floats
     _held: Indices
     _sorted: Indices
 
@@ -29,14 +31,15 @@ class PathGuesser:
         self._design, self._target, self._positive = design, target, positive
         n_rows, n_columns = design.shape
         room = min(max(math.isqrt(data_bytes // 20), _LEAST_ROOM), _MOST_ROOM)
-        self._room = min(room, n_columns, 3 * (n_rows + _SPARE))
-        self._gram = np.empty((self._room, self._room))
-        self._forget()
+        # A support has at most a column for each row, and the likely columns are not far more.
+        self._reserve(min(room, n_columns, 3 * (n_rows + _SPARE)))
 
     def guess(self, latest: Iterate, previous: Floats, penalties: Floats) -> Iterate:
         """From the solution for the `previous` penalties, guess that for the next."""
         if len(self._held) < len(penalties):
             if min(len(latest.support) + 2 * _SPARE, len(penalties)) > self._room:
+                # Supports seldom shrink, and the solver now has better use for the memory.
+                self._reserve(0)
                 return latest
             self._hold_likely_columns(latest, previous, penalties)
         held = self._held
@@ -75,6 +78,11 @@ class PathGuesser:
         border = self._design.cross(self._held, columns)
         self._gram[:stop, start:stop], self._gram[start:stop, :stop] = border, border.T
 
+    def _reserve(self, room: int) -> None:
+        self._room, self._gram = room, np.empty((room, room))
+        self._pivots = GramPivots(self._gram, self._positive)
+        self._forget()
+
     def _forget(self) -> None:
         self._held = self._sorted = np.zeros(0, dtype=np.intp)
-        self._pivots = GramPivots(self._gram, self._positive)
+        self._pivots.clear()
