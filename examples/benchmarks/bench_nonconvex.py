@@ -212,9 +212,9 @@ def trace(model: Model, split: Split, method: str) -> Trace:
     # The estimators choose their own start, so a common one needs the solver beneath them.
     solver, n_blocks = ("auto", 1) if method == "auto" else ("pmm", paper_blocks(split))
     X = sparse.csr_array(split.X) if sparse.issparse(split.X) else split.X
-    design = Design(X, np.ones(len(split.y)), n_blocks, BlockPool(1))
+    design = Design(X, (split.y > 0).astype(int), np.ones(len(split.y)), n_blocks, BlockPool(1))
     control = Control(model.tol, model.max_iter, callback=lambda point: is_late(point.objective))
-    task = Task(split.y, np.zeros(len(design.features) + 1))
+    task = Task(1, np.zeros(len(design.features) + 1))
     Solver(design, *model._terms(), solver, method == "PMM-DRD", control).run_on_blocks(task, 2)
     return points
 

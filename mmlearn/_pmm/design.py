@@ -16,11 +16,12 @@ from scipy import sparse
 
 from mmlearn._common.typing import Floats, Indices, Matrix
 from mmlearn._engine import BlockPool, split_evenly
+from mmlearn._pmm.columns import column_squares, column_sums
+from mmlearn._pmm.distinct import Merger, find_distinct_rows
 
 # Weighted sums of squares must stay within float64.
 _LARGEST_SUM = 1e280
 _LEAST_RANGE = 1e-140
-_SMALLEST_TILE, _LARGEST_TILE = 2**16, 2**20
 # Beyond this many blocks, neighbours pool their changes to the scores, which bounds the memory.
 _MOST_GROUPS = 32
 
@@ -40,19 +41,26 @@ class Block:
 
 
 class Design:
-    """X without its rows of zero weight and its constant columns, in at most `n_blocks` blocks."""
+    """The distinct rows of X with positive weight, and its varying columns in `n_blocks` or fewer.
 
-    def __init__(self, X: Matrix, weights: Floats, n_blocks: int, pool: BlockPool) -> None:
-        self.rows = np.flatnonzero(weights)
-        self.weights = weights[self.rows]
-        if len(self.rows) < len(weights):
-            X = X[self.rows]
+    `codes` numbers each row's class.
+    """
+
+    def __init__(
+        self, X: Matrix, codes: Indices, weights: Floats, n_blocks: int, pool: BlockPool
+    ) -> None:
+        if not weights.all():
+            X, codes, weights = (array[weights > 0] for array in (X, codes, weights))
         lows, highs = (_flatten(ends) for ends in pool.map(lambda end: end(axis=0), [X.min, X.max]))
-        _check_magnitude(lows, highs, self.weights)
+        _check_magnitude(lows, highs, weights)
+        ranges = highs - lows
         self.shifts = np.clip(0.0, lows, highs)
-        self.features = np.flatnonzero(highs - lows > _LEAST_RANGE)
+        self.features = np.flatnonzero(ranges > _LEAST_RANGE)
+        inverse_ranges = np.divide(1, ranges, out=np.zeros_like(lows), where=ranges > _LEAST_RANGE)
+        merger = find_distinct_rows(X, codes, lows, inverse_ranges, pool)
+        self.codes, self.weights = codes[merger.sources], np.bincount(merger.places, weights)
         self.blocks = pool.map(
-            lambda columns: self._make_block(X, columns, highs - lows),
+            lambda columns: self._make_block(X, merger, columns, ranges),
             split_evenly(len(self.features), n_blocks) or [slice(0, 0)],
         )
         self.groups = split_evenly(len(self.blocks), _MOST_GROUPS)
@@ -85,9 +93,9 @@ class Design:
         coef[self.features] = theta[:-1]
         return coef, theta[-1] - coef @ self.shifts
 
-    def _make_block(self, X: Matrix, columns: slice, ranges: Floats) -> Block:
+    def _make_block(self, X: Matrix, merger: Merger, columns: slice, ranges: Floats) -> Block:
         features = self.features[columns]
-        matrix, shifts = _take_columns(X, features), self.shifts[features]
+        matrix, shifts = merger.take_columns(X, features), self.shifts[features]
         if shifts.any() and sparse.issparse(matrix):
             matrix.data -= shifts[matrix.indices]
         elif shifts.any():
@@ -105,49 +113,11 @@ def gather(blocks: list[Block], columns: Indices) -> Matrix:
     columns, parts = columns + blocks[0].columns.start, []
     for block in blocks:
         start, stop = np.searchsorted(columns, [block.columns.start, block.columns.stop])
-        parts.append(_take_columns(block.matrix, columns[start:stop] - block.columns.start))
+        matrix, own = block.matrix, columns[start:stop] - block.columns.start
+        parts.append(matrix[:, own] if sparse.issparse(matrix) else matrix.take(own, axis=1))
     if len(parts) == 1:
         return parts[0]
     return sparse.hstack(parts, format="csr") if sparse.issparse(parts[0]) else np.hstack(parts)
-
-
-def _take_columns(X: Matrix, columns: Indices) -> Matrix:
-    """Copy some columns as float64, dense in C order or CSR."""
-    if sparse.issparse(X):
-        return X[:, columns].tocsr().astype(np.float64, copy=False)
-    taken = np.empty((len(X), len(columns)))
-    for rows in tiles(*X.shape):
-        # In its default mode, `take` would write to a buffer first.
-        X[rows].astype(np.float64, copy=False).take(columns, axis=1, out=taken[rows], mode="clip")
-    return taken
-
-
-def tiles(length: int, breadth: int) -> list[slice]:
-    """Cut `length` lines of `breadth` numbers into runs that are small enough to copy."""
-    # BLAS needs tiles to be about square, at least.
-    size = min(max(breadth**2, _SMALLEST_TILE), _LARGEST_TILE)
-    return split_evenly(length, 1 + length * breadth // size)
-
-
-def column_sums(matrix: Matrix, row_weights: Floats) -> Floats:
-    # Unlike `@`, `dot` releases the GIL even when its result is short.
-    return row_weights @ matrix if sparse.issparse(matrix) else np.dot(row_weights, matrix)
-
-
-def column_squares(matrix: Matrix, row_weights: Floats) -> Floats:
-    if sparse.issparse(matrix):
-        return row_weights @ _squared(matrix)
-    return np.einsum("ij,ij,i->j", matrix, matrix, row_weights)
-
-
-def row_squares(matrix: Matrix, column_weights: Floats) -> Floats:
-    if sparse.issparse(matrix):
-        return _squared(matrix) @ column_weights
-    return np.einsum("ij,ij,j->i", matrix, matrix, column_weights)
-
-
-def _squared(matrix: Matrix) -> Matrix:
-    return sparse.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def _flatten(vector: Matrix) -> Floats:

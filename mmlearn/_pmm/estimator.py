@@ -58,16 +58,16 @@ class PMMClassifier(LinearClassifier, ABC):
             dtype=[np.float64, np.float32],
         )
         labels = encode_labels(y, sample_weight, self.class_weight)
-        weights = _scale_weights(labels.weights, loss_weight)
+        classes, weights = labels.classes, _scale_weights(labels.weights, loss_weight)
         with limit_blas(), BlockPool(self.n_jobs if self.n_blocks > 1 else 1) as pool:
-            design = Design(X, weights, self.n_blocks, pool)
-        del X
+            design = Design(X, labels.codes, weights, self.n_blocks, pool)
+        del X, labels, weights
 
         starts = self._starts(design)
-        first_starts = self._warm_starts(design, labels.classes)
+        first_starts = self._warm_starts(design, classes)
         tasks = [
-            Task(signs[design.rows], start)
-            for index, signs in enumerate(labels.one_vs_rest())
+            Task(positive, start)
+            for index, positive in enumerate([1] if len(classes) == 2 else range(len(classes)))
             for start in [first_starts[index] if first_starts else starts[0], *starts[1:]]
         ]
         runs = self._run(design, tasks)
@@ -77,7 +77,7 @@ class PMMClassifier(LinearClassifier, ABC):
         ]
 
         coefs, intercepts = zip(*(design.from_theta(run.state) for run in best), strict=True)
-        self.classes_ = labels.classes
+        self.classes_ = classes
         self.coef_, self.intercept_ = np.array(coefs), np.array(intercepts)
         self._record(best, "scaled gradient")
         return design

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg.blas import dtrsv
 
 from mmlearn._common.typing import Floats, Indices, Matrix
-from mmlearn._pmm.design import column_squares, column_sums, tiles
+from mmlearn._pmm.columns import column_squares, column_sums, tiles
 
 # This share of the diagonal outweighs the rounding errors in a singular Aᵀ D A.
 _DAMPING = 1e-10

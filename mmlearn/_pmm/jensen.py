@@ -14,13 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmlearn._common.typing import Floats
-from mmlearn._pmm.design import Block, column_sums, tiles
+from mmlearn._pmm.columns import column_sums, tiles
+from mmlearn._pmm.design import Block
 from mmlearn._pmm.newton import newton_step, smooth_minimizer
 from mmlearn._pmm.reweighted import l1_newton_move
 from mmlearn._pmm.risk import Descent, Iterate, Risk, convexified
-from mmlearn._pmm.search import Move, Trial, backtrack
+from mmlearn._pmm.search import Move, RowDerivatives, Trial, backtrack
 from mmlearn._pmm.surrogates import LocalSurrogate, majorize
-from mmlearn._pmm.terms import KinkedPenalty, Taylor, WeightedAbs
+from mmlearn._pmm.terms import KinkedPenalty, WeightedAbs
 
 _NEWTON_STEPS = 5
 # A block stops after a step that promised less than this share of what its first one did.
@@ -85,10 +86,13 @@ class BlockSurrogate:
         """Expand the surrogate after a change of the block's θ that adds `scores` to the rows."""
         stretch = np.divide(1, self.shares, out=np.zeros_like(scores), where=self.shares > 0)
         margins = self.losses.anchor + self.risk.signs * stretch * scores
-        value, slope, curvature = self.risk.weigh(self.losses.expand(margins))
-        rows = Taylor(self.shares * value, slope, stretch * curvature)
+        losses, weights = self.losses.expand(margins), self.risk.design.weights
+        rows = RowDerivatives(
+            weights * self.risk.signs * losses.slope, weights * stretch * losses.curvature
+        )
         penalties = self.penalties.expand(self.w + change[:-1])
-        return Trial(change, scores, rows, penalties, rows.value.sum() + penalties.value.sum())
+        value = (weights * self.shares * losses.value).sum() + penalties.value.sum()
+        return Trial(change, scores, rows, penalties, value)
 
     def descend(self) -> Floats:
         """Return a change of the block's coefficients, and of the intercept, that lowers it."""

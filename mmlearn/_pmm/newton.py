@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmlearn._common.typing import Floats, Indices, Matrix
-from mmlearn._pmm.design import column_squares, row_squares
+from mmlearn._pmm.columns import column_squares, row_squares
 from mmlearn._pmm.hessian import Gram, Hessian, hessian_form
 from mmlearn._pmm.search import Move
 

@@ -15,8 +15,8 @@ from mmlearn._pmm.design import Block, gather
 from mmlearn._pmm.hessian import Hessian
 from mmlearn._pmm.newton import newton_step
 from mmlearn._pmm.risk import Descent, Iterate, convexified, least_subgradient
-from mmlearn._pmm.search import Move, backtrack
-from mmlearn._pmm.terms import KinkedPenalty, Taylor
+from mmlearn._pmm.search import Move, RowDerivatives, backtrack
+from mmlearn._pmm.terms import KinkedPenalty
 
 _LEAST_NEWCOMERS = 10
 _MAX_FACES = 30
@@ -39,7 +39,7 @@ def l1_newton_move(
     w: Floats,
     l1_weights: Floats,
     gradient: Floats,
-    rows: Taylor,
+    rows: RowDerivatives,
     *,
     intercept: bool = True,
 ) -> tuple[Move, float]:

@@ -10,11 +10,15 @@ import numpy as np
 
 from mmlearn._common.typing import Floats
 from mmlearn._engine import BlockPool
-from mmlearn._pmm.design import Design, column_sums
-from mmlearn._pmm.search import Trial
-from mmlearn._pmm.terms import KinkedPenalty, Penalty, Taylor, Term
+from mmlearn._pmm.columns import column_sums, tiles
+from mmlearn._pmm.design import Design
+from mmlearn._pmm.search import RowDerivatives, Trial
+from mmlearn._pmm.terms import KinkedPenalty, Penalty, Term
 
 _LEAST_SCALE = 1e-4
+# About how many numbers it takes to expand one row's loss.
+_TEMPORARIES = 5
+_LEAST_CURVATURE_PER_SLOPE = 0.05
 
 
 @dataclass(frozen=True)
@@ -38,16 +42,16 @@ class Risk(Generic[Penalty]):
         return self.design.scores(theta, self.pool)
 
     def evaluate(self, theta: Floats, scores: Floats) -> Trial:
-        rows = self.weigh(self.loss.expand(self.signs * scores))
+        rows = RowDerivatives(np.empty_like(scores), np.empty_like(scores))
         penalties = self.penalty.expand(theta[:-1])
-        return Trial(theta, scores, rows, penalties, rows.value.sum() + penalties.value.sum())
-
-    def weigh(self, losses: Taylor) -> Taylor:
-        """Turn expansions in the margins into weighted ones in the scores."""
-        weights = self.design.weights
-        return Taylor(
-            weights * losses.value, weights * self.signs * losses.slope, weights * losses.curvature
-        )
+        value = penalties.value.sum()
+        for run in tiles(len(scores), _TEMPORARIES):
+            signs, weights = self.signs[run], self.design.weights[run]
+            losses = self.loss.expand(signs * scores[run])
+            value += (weights * losses.value).sum()
+            np.multiply(weights * signs, losses.slope, out=rows.slope[run])
+            np.multiply(weights, losses.curvature, out=rows.curvature[run])
+        return Trial(theta, scores, rows, penalties, value)
 
     def accept(self, trial: Trial) -> Iterate:
         slopes = trial.rows.slope
@@ -95,6 +99,6 @@ def least_subgradient(gradient: Floats, w: Floats, l1_weights: Floats) -> Floats
     return np.where(w == 0, at_zero, gradient + np.sign(w) * l1_weights)
 
 
-def convexified(rows: Taylor) -> Floats:
+def convexified(rows: RowDerivatives) -> Floats:
     """Return the rows' curvatures, raised so that a row which pulls also resists."""
-    return np.maximum(rows.curvature, 0.05 * np.abs(rows.slope))
+    return np.maximum(rows.curvature, _LEAST_CURVATURE_PER_SLOPE * np.abs(rows.slope))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mmlearn._common.typing import Floats
 from mmlearn._pmm.terms import Taylor
@@ -12,13 +13,20 @@ _ROUNDING = 1e-13
 _MAX_TRIALS = 60
 
 
+class RowDerivatives(NamedTuple):
+    """The first two derivatives of each row's weighted loss in its score."""
+
+    slope: Floats
+    curvature: Floats
+
+
 @dataclass(frozen=True)
 class Trial:
-    """A point θ with its objective. `rows` expands the weighted losses in the scores."""
+    """A point θ with its objective."""
 
     theta: Floats
     scores: Floats
-    rows: Taylor
+    rows: RowDerivatives
     penalties: Taylor
     value: float
 
@@ -43,6 +51,7 @@ def backtrack(
         point = evaluate(start.theta + share * move.theta, start.scores + share * move.scores)
         if point.value <= ceiling + _SUFFICIENT_SHARE * share * slope:
             return point, share
+        del point
         # Where the loss is nearly flat, Newton's step can be too long by many orders of magnitude.
         share /= 2 + trial * trial // 8
     return start, 0.0

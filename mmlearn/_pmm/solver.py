@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -26,7 +27,9 @@ Start = Floats | Callable[[Risk], Floats]
 
 @dataclass(frozen=True)
 class Task:
-    signs: Floats
+    """A run for the class whose code is `positive`, against the rest."""
+
+    positive: int
     start: Start
 
 
@@ -58,7 +61,8 @@ class Solver:
             return self._run(task, pool)
 
     def _run(self, task: Task, pool: BlockPool) -> Result[Floats]:
-        risk = Risk(self.design, task.signs, self.loss, self.penalty, pool)
+        signs = np.where(self.design.codes == task.positive, 1.0, -1.0)
+        risk = Risk(self.design, signs, self.loss, self.penalty, pool)
         # Trial steps may overflow. Line searches refuse them, and the engine checks the rest.
         with np.errstate(all="ignore"):
             with reporting_to(()):
@@ -77,20 +81,26 @@ class Solver:
 
 
 def approach(risk: Risk, start: Trial, max_iter: int) -> Iterate:
-    """Take default steps, in search of a good start, for as long as they gain much."""
+    """Take default steps, in search of a good start, for as long as they gain much.
+
+    `start` must have been evaluated by this risk.
+    """
 
     def relative_gain(previous: Point[Iterate] | None, current: Point[Iterate]) -> float:
         return 1 - current.state.value / previous.state.value if previous else math.inf
 
     control = Control(_SMALL_GAIN, max_iter)
-    point = risk.accept(risk.evaluate(start.theta, start.scores))
-    return iterate(_default_map(risk), point, control, relative_gain).state
+    return iterate(_default_map(risk), risk.accept(start), control, relative_gain).state
 
 
-def most_promising(risk: Risk, rivals: Iterable[Trial]) -> Floats:
-    """Take a few steps from each rival, and return the lowest point reached."""
-    points = (approach(risk, rival, _RIVAL_STEPS) for rival in rivals)
-    return min(points, key=lambda point: point.value).theta
+def most_promising(risk: Risk, rivals: Iterable[Floats]) -> Floats:
+    """Take a few steps from each rival θ, and return the lowest point reached."""
+
+    def try_out(theta: Floats) -> tuple[float, Floats]:
+        point = approach(risk, risk.evaluate(theta, risk.scores(theta)), _RIVAL_STEPS)
+        return point.value, point.theta
+
+    return min(map(try_out, rivals), key=itemgetter(0))[1]
 
 
 def null_model(risk: Risk) -> Trial:

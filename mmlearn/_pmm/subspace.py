@@ -7,7 +7,7 @@ Jensen's inequality, this map lowers the objective itself over the span of those
 intercept and the last few moves. That needs no pass over X, as each direction brings its scores.
 """
 
-from collections import deque
+from itertools import cycle
 
 import numpy as np
 
@@ -31,40 +31,51 @@ _SCORE_ACCURACY = 1e-11
 class SubspaceDescent(Descent[SmoothPenalty]):
     def __init__(self, risk: Risk[SmoothPenalty]) -> None:
         super().__init__(risk)
-        self._moves: deque[Move] = deque(maxlen=_REMEMBERED_MOVES)
+        # A direction in each row: the groups' steps, the remembered moves, and the intercept.
+        n_groups = len(risk.design.groups)
+        size = n_groups + _REMEMBERED_MOVES + 1
+        self._span = Move(
+            np.zeros((size, len(risk.design.scales) + 1)), np.zeros((size, len(risk.signs)))
+        )
+        self._span.theta[-1, -1] = self._span.scores[-1] = 1.0
+        self._remembered = slice(n_groups, size - 1)
+        self._oldest = cycle(range(n_groups, size - 1))
         self._hessians: dict[int, Hessian] = {}
         self._curvatures = np.zeros(len(risk.signs))
 
     def step(self, start: Iterate) -> Iterate:
-        point, move = self._search(start, self._span(start))
+        point, move = self._search(start, self._renew_span(start))
         if not _is_consistent(move, start):
             move = Move(move.theta, self.risk.scores(move.theta))
             point, _ = backtrack(
                 self.risk.evaluate, start, move, float(start.gradient @ move.theta)
             )
-            self._moves.clear()
-        self._moves.append(move)
+            self._span.theta[self._remembered] = self._span.scores[self._remembered] = 0.0
+        oldest = next(self._oldest)
+        self._span.theta[oldest], self._span.scores[oldest] = move.theta, move.scores
         return self.risk.accept(point)
 
-    def _span(self, point: Iterate) -> Move:
-        """Return the directions to search, as rows."""
+    def _renew_span(self, point: Iterate) -> Floats:
+        """Put the blocks' Newton steps into the span. Return each direction's natural length."""
         curvatures = convexified(point.rows)
         if np.abs(curvatures - self._curvatures).sum() > _STALE * curvatures.sum():
             self._curvatures = curvatures
             self._hessians.clear()
 
-        def group_move(group: slice) -> Move:
-            theta, scores = np.zeros_like(point.theta), np.zeros_like(point.scores)
+        def renew_group(row: int) -> None:
+            group = self.risk.design.groups[row]
+            theta, scores = self._span.theta[row], self._span.scores[row]
+            theta[-1] = scores[:] = 0.0
             for index, block in enumerate(self.risk.design.blocks[group], group.start):
                 move = self._newton_move(point, curvatures, index)
                 theta[block.columns] = move.theta[:-1]
                 theta[-1] += move.theta[-1]
                 scores += move.scores
-            return Move(theta, scores)
 
-        intercept = Move(np.append(np.zeros_like(point.theta[1:]), 1.0), np.ones_like(point.scores))
-        moves = [*self.risk.pool.map(group_move, self.risk.design.groups), intercept, *self._moves]
-        return Move(np.array([m.theta for m in moves]), np.array([m.scores for m in moves]))
+        self.risk.pool.map(renew_group, range(len(self.risk.design.groups)))
+        sizes = self._span.theta[:, :-1] ** 2 @ np.abs(point.penalties.curvature)
+        sizes += [np.dot(curvatures * scores, scores) for scores in self._span.scores]
+        return np.divide(1, np.sqrt(sizes), out=np.zeros_like(sizes), where=sizes > 0)
 
     def _newton_move(self, point: Iterate, curvatures: Floats, index: int) -> Move:
         """Return a move of one block's coefficients, with the intercept's answer to it."""
@@ -80,14 +91,14 @@ class SubspaceDescent(Descent[SmoothPenalty]):
             self._hessians[index] = step.hessian
         return step.move
 
-    def _search(self, point: Trial, span: Move) -> tuple[Trial, Move]:
+    def _search(self, point: Trial, units: Floats) -> tuple[Trial, Move]:
         """Take a few Newton steps within the span. Return the point and the move to it."""
         # Summed, since a difference of points would lose a small move to rounding.
         theta, scores = np.zeros_like(point.theta), np.zeros_like(point.scores)
         for _ in range(_SEARCH_STEPS):
-            newton, slope = _newton_in_span(point, span)
+            move, slope = _newton_in_span(point, self._span, units)
             promise, before = -slope / 2, point.value
-            move, slope = self._restrain(point, newton, slope)
+            move, slope = self._restrain(point, move, slope)
             point, share = backtrack(self.risk.evaluate, point, move, slope)
             theta += share * move.theta
             scores += share * move.scores
@@ -99,18 +110,20 @@ class SubspaceDescent(Descent[SmoothPenalty]):
         """Let a move at most double the scores: a bounded loss accepts a leap onto its plateau."""
         weights = self.risk.design.weights
         reach, room = weights @ np.abs(move.scores), weights @ (np.abs(point.scores) + 1)
-        share = room / max(reach, room)
+        if reach <= room:
+            return move, slope
+        share = room / reach
         return Move(share * move.theta, share * move.scores), share * slope
 
 
-def _newton_in_span(point: Trial, span: Move) -> tuple[Move, float]:
+def _newton_in_span(point: Trial, span: Move, units: Floats) -> tuple[Move, float]:
     """Return Newton's step, with negative curvature reflected, and the objective's slope on it."""
     coefs, scores = span.theta[:, :-1], span.scores
     gradient = scores @ point.rows.slope + coefs @ point.penalties.slope
-    hessian = (scores * point.rows.curvature) @ scores.T
-    hessian += (coefs * point.penalties.curvature) @ coefs.T
-    sizes = scores**2 @ convexified(point.rows) + coefs**2 @ np.abs(point.penalties.curvature)
-    units = np.divide(1, np.sqrt(sizes), out=np.zeros_like(sizes), where=sizes > 0)
+    hessian = (coefs * point.penalties.curvature) @ coefs.T
+    # `eigh` reads the lower triangle alone. Filling it by rows needs no copy of the span.
+    for row, direction in enumerate(scores):
+        hessian[row, : row + 1] += scores[: row + 1] @ (point.rows.curvature * direction)
     values, vectors = np.linalg.eigh(np.nan_to_num(units[:, None] * hessian * units))
     curvatures = np.maximum(np.abs(values), _LEAST_EIGENVALUE)
     shares = -units * (vectors @ (units * gradient @ vectors / curvatures))

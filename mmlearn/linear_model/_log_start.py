@@ -33,7 +33,7 @@ def log_penalty_start(risk: Risk[LogAbs] | Risk[LogSquare]) -> Floats:
     # This bounds the smooth penalty above, and closely so for large coefficients.
     kinked = LogAbs(2 * risk.penalty.alpha, math.sqrt(risk.penalty.eps))
     # Many features can do well together without any of them leaving the penalty's well.
-    return most_promising(risk, [_best_on_path(risk, kinked), null_model(risk)])
+    return most_promising(risk, [_best_on_path(risk, kinked).theta, null_model(risk).theta])
 
 
 def _best_on_path(risk: Risk, kinked: LogAbs) -> Trial:
@@ -45,7 +45,7 @@ def _best_on_path(risk: Risk, kinked: LogAbs) -> Trial:
     for _ in range(_PATH_LENGTH):
         strength *= _PATH_RATIO
         convex = replace(risk, penalty=WeightedAbs(strength * scales))
-        lasso = approach(convex, lasso, _LASSO_STEPS)
+        lasso = approach(convex, convex.evaluate(lasso.theta, lasso.scores), _LASSO_STEPS)
         relaxed = _relax(replace(risk, penalty=kinked), lasso)
         candidate = risk.evaluate(relaxed.theta, relaxed.scores)
         size = int(np.count_nonzero(lasso.theta[:-1]))
@@ -63,7 +63,7 @@ def _relax(risk: Risk, lasso: Trial) -> Trial:
     """Move a lasso's model towards a minimum of the risk, on a copy of its columns if few."""
     support = np.flatnonzero(lasso.theta[:-1])
     if 2 * len(support) > len(lasso.theta):
-        return approach(risk, lasso, _RELAXING_STEPS)
+        return approach(risk, risk.evaluate(lasso.theta, lasso.scores), _RELAXING_STEPS)
     entries, theta = np.append(support, -1), np.zeros_like(lasso.theta)
     narrow = replace(risk, design=risk.design.subset(support))
     relaxed = approach(narrow, narrow.evaluate(lasso.theta[entries], lasso.scores), _RELAXING_STEPS)

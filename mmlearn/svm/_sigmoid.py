@@ -157,7 +157,10 @@ class SigmoidSVC(PMMClassifier):
         self
             The fitted estimator.
         """
-        self._warn_if_one_sided(self._fit(X, y, sample_weight, loss_weight=self.C))
+        design = self._fit(X, y, sample_weight, loss_weight=self.C)
+        # Whoever lowers C, as a grid search does, has asked for simpler models.
+        if self.C >= 1:
+            self._warn_if_one_sided(design)
         return self
 
     def _warn_if_one_sided(self, design: Design) -> None:
@@ -168,10 +171,15 @@ class SigmoidSVC(PMMClassifier):
             if np.abs(scores).min() > _SATURATED and abs(np.sign(scores).sum()) == len(scores):
                 abandoned.append(index if len(self.coef_) > 1 else int(scores[0] < 0))
         if abandoned:
+            remedy = (
+                'set class_weight="balanced"'
+                if len(self.classes_) == 2
+                else "fit pairs of classes with sklearn.multiclass.OneVsOneClassifier"
+            )
             warn_caller(
                 f"SigmoidSVC does not separate the classes {self.classes_[abandoned].tolist()} "
                 "from the rest: it puts every training row on one side. Raise C, scale the "
-                'features up, or set class_weight="balanced".'
+                f"features up, or {remedy}."
             )
 
     def _terms(self) -> tuple[SigmoidLoss, Ridge]:

@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from mmlearn._common.typing import Floats
-from mmlearn._pmm.design import Design, row_squares
+from mmlearn._pmm.columns import row_squares
+from mmlearn._pmm.design import Design
 from mmlearn._pmm.risk import Risk
-from mmlearn._pmm.search import Trial
 from mmlearn._pmm.solver import approach, most_promising, null_model
 from mmlearn._pmm.terms import LogisticLoss
 
@@ -22,9 +22,7 @@ _LOGISTIC_STEPS = 4
 
 def convex_start(risk: Risk) -> Floats:
     """Return the more promising of the two logistic regressions."""
-    guarded = copy(risk.design)
-    guarded.weights = guarded.weights / np.maximum(_remoteness(risk), 1.0) ** 2
-    return most_promising(risk, [_logistic(risk), _logistic(replace(risk, design=guarded))])
+    return most_promising(risk, [_logistic(risk), _logistic(_guarded(risk))])
 
 
 def random_start(design: Design, generator: np.random.RandomState) -> Floats:
@@ -34,8 +32,15 @@ def random_start(design: Design, generator: np.random.RandomState) -> Floats:
     return np.append(w, -design.means @ w)
 
 
-def _logistic(risk: Risk) -> Trial:
-    return approach(replace(risk, loss=LogisticLoss()), null_model(risk), _LOGISTIC_STEPS)
+def _logistic(risk: Risk) -> Floats:
+    logistic = replace(risk, loss=LogisticLoss())
+    return approach(logistic, null_model(logistic), _LOGISTIC_STEPS).theta
+
+
+def _guarded(risk: Risk) -> Risk:
+    design = copy(risk.design)
+    design.weights = design.weights / np.maximum(_remoteness(risk), 1.0) ** 2
+    return replace(risk, design=design)
 
 
 def _remoteness(risk: Risk) -> Floats:

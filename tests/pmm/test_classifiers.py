@@ -15,6 +15,8 @@ from sklearn.datasets import load_breast_cancer, load_iris
 from sklearn.exceptions import ConvergenceWarning
 
 from mmlearn import LogPenaltyLogisticRegression, SigmoidSVC
+from mmlearn._engine import BlockPool
+from mmlearn._pmm.design import Design
 from tests.assertions import assert_descends
 
 MODELS = {
@@ -127,6 +129,26 @@ def test_weights_are_repeats(model, solver):
     model.set_params(solver=solver, class_weight="balanced", tol=1e-4)
     repeated = clone(model).fit(X.repeat(counts, axis=0), y.repeat(counts))
     assert_allclose(model.fit(X, y, counts).coef_, repeated.coef_, atol=1e-8)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
+def test_shuffled_repeats_take_the_same_steps_where_rows_are_sampled(model, container, monkeypatch):
+    monkeypatch.setattr("mmlearn._pmm.newton._AFFORDABLE_GRAM", 0)
+    X, y = simulate(300, 6)
+    X, rng = X.round(), np.random.default_rng(1)
+    counts = rng.integers(0, 4, 300)
+    rows = rng.permutation(np.arange(300).repeat(counts))
+    repeated = clone(model).fit(container(X[rows]), y[rows])
+    model.fit(container(X), y, counts)
+    assert_allclose(model.objective_history_, repeated.objective_history_, rtol=1e-12)
+
+
+def test_rows_that_differ_only_in_label_or_in_their_last_bits_are_not_merged():
+    X = np.array([[0.0, 0.0], [1.0, 1.0], [1.0, 0.0], [1.0, 1e-30], [1.0, 1.0], [1.0, 1.0]])
+    design = Design(X, np.array([0, 0, 0, 0, 1, 1]), np.ones(6), 1, BlockPool(1))
+    merged = np.column_stack([design.blocks[0].matrix, design.codes, design.weights])
+    expected = np.column_stack([X[:5], [0, 0, 0, 0, 1], [1, 1, 1, 1, 2]])
+    assert sorted(merged.tolist()) == sorted(expected.tolist())
 
 
 @pytest.mark.parametrize("container", [sparse.csr_array, sparse.csc_matrix, np.asfortranarray])

@@ -89,7 +89,7 @@ def test_the_step_back_ends_on_the_first_boundary():
 def test_the_blocks_surrogates_add_up_to_a_majorizer(terms, restrict):
     rng, pool = np.random.default_rng(0), BlockPool(1)
     X = rng.normal(size=(30, 9)) * (rng.random((30, 9)) < 0.5)
-    design = Design(X, rng.uniform(0.5, 2, 30), 3, pool)
+    design = Design(X, np.zeros(30, dtype=int), rng.uniform(0.5, 2, 30), 3, pool)
     risk = Risk(design, rng.choice([-1.0, 1.0], 30), *terms, pool)
     point = risk.start(rng.normal(size=10))
     losses = majorize(risk.loss, risk.signs * point.scores, restrict)

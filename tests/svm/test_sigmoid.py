@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brute
-from sklearn.datasets import make_classification
+from sklearn.datasets import load_iris, make_blobs, make_classification
+from sklearn.model_selection import GridSearchCV
+from sklearn.multiclass import OneVsOneClassifier
 from sklearn.svm import LinearSVC
 
 from mmlearn import SigmoidSVC
@@ -44,11 +46,25 @@ def test_a_rare_class_is_not_given_up(seed):
 
 def test_giving_up_a_class_warns_and_names_a_remedy_that_works():
     X, y = make_classification(200, 5, weights=[0.9], random_state=0)
-    labels = np.array(["common", "rare"])[y]
+    X, labels = X / 30, np.array(["common", "rare"])[y]
     with pytest.warns(UserWarning, match=r"\['rare'\].*balanced"):
-        model = SigmoidSVC(C=1e-3).fit(X, labels)
+        model = SigmoidSVC().fit(X, labels)
     assert set(model.predict(X)) == {"common"}
     assert "rare" in model.set_params(class_weight="balanced").fit(X, labels).predict(X)
+
+
+def test_giving_up_a_class_between_others_names_a_remedy_that_works():
+    X, y = make_blobs(150, centers=[[-9], [0], [9]], random_state=0)
+    X, y = np.vstack([X, X[y != 1]]), np.append(y, y[y != 1])
+    with pytest.warns(UserWarning, match=r"\[1\].*OneVsOneClassifier"):
+        SigmoidSVC().fit(X, y)
+    assert OneVsOneClassifier(SigmoidSVC()).fit(X, y).score(X, y) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_grid_search_through_heavy_regularisation_is_quiet():
+    search = GridSearchCV(SigmoidSVC(), {"C": [1e-4, 1e-2, 100]}, cv=2, error_score="raise")
+    assert search.fit(*load_iris(return_X_y=True)).best_params_ == {"C": 100}
 
 
 def test_random_starts_leave_a_saddle_point_and_can_be_repeated():
