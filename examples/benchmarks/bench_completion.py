@@ -2,14 +2,11 @@
 
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from multiprocessing import get_context
-from pathlib import Path
 
 import inputs
 import numpy as np
-from harness import Row, benchmark, clock, race, time_to_accuracy
+from harness import Row, benchmark, clock, in_new_process, race, time_to_accuracy
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
@@ -95,9 +92,7 @@ def completion_speed() -> Iterator[Row]:
 def _fit_ten_million() -> Row:
     ratings = simulate_ratings(70_000, 10_000, 143, 20)
     model = _fit(ratings, rank=20, n_jobs=2)
-    status = Path("/proc/self/status").read_text()
-    peak = int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
-    return {"Ratings": f"{ratings.nnz:,}", "Converged": model.converged_, "Peak (GB)": peak}
+    return {"Ratings": f"{ratings.nnz:,}", "Converged": model.converged_}
 
 
 @benchmark("completion-memory", "Matrix completion at ten million ratings")
@@ -106,8 +101,7 @@ def completion_memory() -> Iterator[Row]:
     on held-out entries. The figure is the peak resident memory of a new process, as Linux reports
     it, the input and the interpreter included.
     """
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
-        yield process.submit(_fit_ten_million).result()
+    yield in_new_process(_fit_ten_million)
 
 
 def _soft_impute(X: np.ndarray, rank: int, n_iter: int) -> np.ndarray:

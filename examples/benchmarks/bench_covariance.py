@@ -2,15 +2,15 @@
 
 import shutil
 import subprocess
-import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import inputs
 import numpy as np
-from harness import TOLERANCES, Row, benchmark, clock, race, time_to_accuracy
+from harness import TOLERANCES, Row, benchmark, clock, in_new_process, race, time_to_accuracy
 from scipy import stats
 from sklearn import covariance as sklearn_covariance
 
@@ -124,20 +124,15 @@ def robustness() -> Iterator[Row]:
         }
 
 
-LARGE_FIT = """
-import resource, sys, time
-import numpy as np
-from mmlearn.covariance import GraphicalLasso
-X = np.random.default_rng(0).normal(size=(500, int(sys.argv[1])))
-for j in range(1, X.shape[1]):
-    X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
-started = time.perf_counter()
-model = GraphicalLasso(alpha=0.15).fit(X)
-seconds = time.perf_counter() - started
-unit = 1 if sys.platform == "darwin" else 1024
-peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(seconds, peak, (np.count_nonzero(model.precision_) - X.shape[1]) // 2)
-"""
+def fit_series(size: int) -> Row:
+    X = np.random.default_rng(0).normal(size=(500, size))
+    for j in range(1, size):
+        X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
+    started = time.perf_counter()
+    model = GraphicalLasso(alpha=0.15).fit(X)
+    seconds = time.perf_counter() - started
+    n_edges = (np.count_nonzero(model.precision_) - size) // 2
+    return {"Features": size, "Edges": n_edges, "Time (s)": seconds}
 
 
 @benchmark("covariance-memory", "Graphical lasso: memory")
@@ -146,14 +141,7 @@ def memory() -> Iterator[Row]:
     connected, so splitting it saves nothing. Memory is the peak of a whole new process.
     """
     for size in (500, 5000):
-        output = subprocess.check_output([sys.executable, "-c", LARGE_FIT, str(size)])
-        seconds, peak, n_edges = map(float, output.split())
-        yield {
-            "Features": size,
-            "Edges": int(n_edges),
-            "Time (s)": seconds,
-            "Peak (GB)": peak / 1e9,
-        }
+        yield in_new_process(fit_series, size)
 
 
 # For each p, the paper's true edges found by its method and by glasso, and its gain in loss.

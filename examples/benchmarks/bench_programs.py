@@ -2,17 +2,19 @@
 
 import itertools
 import time
-import tracemalloc
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import inputs
 import numpy as np
-from harness import benchmark, clock, race
+from harness import Row, benchmark, clock, peak_allocation, race
 from scipy import optimize, sparse
 
 from mmlearn.optimize import linprog, minimize_signomial, quadprog
 
 
-def read_collection(folder):
+def read_collection(folder: str) -> Iterator[tuple[str, dict[str, Any], tuple]]:
     """Yield each problem's name, its arrays, and its rows l ≤ Ax ≤ u as scipy's arguments."""
     if inputs.folder is None:
         return
@@ -28,7 +30,14 @@ def read_collection(folder):
         yield path.stem, archive, (both_sides[finite], limits[finite], A[fixed], high[fixed])
 
 
-def collection_row(name, result, offset, optimum, seconds, peer_seconds):
+def collection_row(
+    name: str,
+    result: optimize.OptimizeResult,
+    offset: float,
+    optimum: float,
+    seconds: float,
+    peer_seconds: float,
+) -> Row:
     return {
         "Problem": name,
         "Variables": len(result.x),
@@ -42,7 +51,7 @@ def collection_row(name, result, offset, optimum, seconds, peer_seconds):
 
 
 @benchmark("programs-netlib", "Linear programs from Netlib")
-def netlib():
+def netlib() -> Iterator[Row]:
     """``linprog`` beside HiGHS, through ``scipy.optimize.linprog``, both at their defaults. The
     error is relative to the published optimum. HiGHS is faster on all of these."""
     for name, archive, rows in read_collection("netlib"):
@@ -53,7 +62,7 @@ def netlib():
 
 
 @benchmark("programs-maros-meszaros", "Quadratic programs from Maros and Meszaros")
-def maros_meszaros():
+def maros_meszaros() -> Iterator[Row]:
     """``quadprog`` beside Clarabel, both at their defaults. Clarabel's time is the one it reports,
     without cvxpy's. The error is relative to the published optimum, which has eight digits.
     Clarabel is far faster on the small problems, where Python's overhead is all that counts."""
@@ -71,7 +80,7 @@ def maros_meszaros():
         yield collection_row(name, result, archive["r"], archive["opt"], seconds, peer_seconds)
 
 
-def simulated_linear_programs():
+def simulated_linear_programs() -> Iterator[tuple[str, dict[str, Any]]]:
     rng = np.random.default_rng(0)
     eye, ones = sparse.eye_array(200), np.ones((1, 200))
     A = sparse.vstack([sparse.kron(eye, ones), sparse.kron(ones, eye)])
@@ -86,7 +95,7 @@ def simulated_linear_programs():
 
 
 @benchmark("programs-linprog", "Simulated linear programs")
-def linear_programs():
+def linear_programs() -> Iterator[Row]:
     """``linprog`` beside HiGHS, through ``scipy.optimize.linprog``, both at their defaults. HiGHS
     wins where a simplex method has structure to use, and loses where the factors are dense."""
     for name, arguments in simulated_linear_programs():
@@ -96,13 +105,15 @@ def linear_programs():
         yield race(name, seconds, "HiGHS", peer_seconds) | {"Difference": difference}
 
 
-def random_exponents(rng, n_terms, n, per_term=3):
+def random_exponents(
+    rng: np.random.Generator, n_terms: int, n: int, per_term: int = 3
+) -> sparse.csr_array:
     rows = np.repeat(np.arange(n_terms), per_term)
     entries = rng.normal(size=len(rows)), (rows, rng.integers(n, size=len(rows)))
     return sparse.csr_array(entries, shape=(n_terms, n))
 
 
-def geometric_program(n):
+def geometric_program(n: int) -> tuple[np.ndarray, sparse.csr_array, tuple]:
     """3n terms of three random variables each, and x + 1 / x for every variable."""
     rng, eye = np.random.default_rng(0), sparse.eye_array(n)
     exponents = sparse.vstack([random_exponents(rng, 3 * n, n), eye, -eye], "csr")
@@ -111,7 +122,7 @@ def geometric_program(n):
 
 
 @benchmark("programs-geometric", "A sparse geometric program")
-def geometric():
+def geometric() -> Iterator[Row]:
     """10,000 variables and 50,000 terms, without and with a limit on the sum of the variables.
     cvxpy gets the convex form in log x, and its time includes building the problem. It uses SCS
     with conjugate gradients, which is faster here than its factorisation or Clarabel's. The last
@@ -131,15 +142,13 @@ def geometric():
 
 
 @benchmark("programs-geometric-growth", "Growth of a sparse geometric program")
-def geometric_growth():
+def geometric_growth() -> Iterator[Row]:
     """The same program with its budget, at three sizes. The peak is of the memory that the call
     allocates, by ``tracemalloc``. It grows with the number of nonzero exponents."""
     for n in (1000, 10_000, 100_000):
         coefs, exponents, budget = geometric_program(n)
-        tracemalloc.start()
-        result = minimize_signomial(coefs, exponents, np.ones(n), [budget])
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        solve = partial(minimize_signomial, coefs, exponents, np.ones(n), [budget])
+        peak, result = peak_allocation(solve)
         yield {
             "Variables": f"{n:,}",
             "Nonzeros": f"{exponents.nnz + n:,}",
@@ -149,7 +158,7 @@ def geometric_growth():
         }
 
 
-def signomial_examples():
+def signomial_examples() -> Iterator[tuple[str, tuple, str]]:
     """Yield each name, the arguments, and the printed value and iterations."""
     eye = np.eye(10)
     pairs = [2 * (u + v) for u, v in itertools.combinations(eye, 2)]
@@ -176,7 +185,7 @@ def signomial_examples():
 
 
 @benchmark("programs-signomial-table1", "Table 1 of Lange and Zhou")
-def signomial_table():
+def signomial_table() -> Iterator[Row]:
     """The minimum value, with the iterations in brackets. The values agree with the paper's. The
     counts for f4, f7 and f9 are lower than printed. f8 is left out, as its formula is garbled in
     our copy of the paper."""
@@ -191,7 +200,7 @@ def signomial_table():
 
 
 @benchmark("programs-barrier-table1", "Table 1 of Lange and Keys")
-def barrier_table():
+def barrier_table() -> Iterator[Row]:
     """The objective of the paper's linear program under the adaptive barrier method, with ρ = 1.
     The first two columns are the paper's, to every digit. The third is our default step."""
     program = {"c": [-1, -1, -1, 0, 0, 0], "A_eq": np.c_[2 * np.eye(3), np.eye(3)], "b_eq": [1] * 3}

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn import get_config
-from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
+from mmlearn._common.folds import SplitterMixin
 from mmlearn._common.typing import Floats, Indices
 from mmlearn._engine import count_workers
 from mmlearn.covariance._gaussian import GaussianModel, log_likelihood
@@ -60,37 +58,21 @@ class Fold:
         return HeldOut(moments, deviations, self.weights[self.test])
 
 
-class CrossValidated(GaussianModel):
-    """Splits rows by `cv`, to which it routes metadata."""
+class CrossValidated(SplitterMixin, GaussianModel):
+    """Keeps the folds of `cv` that have weight on both sides."""
 
-    cv: Any
     n_jobs: int | None
 
-    def _split(self, X: Floats, y: Any, weights: Floats, metadata: dict[str, Any]) -> list[Fold]:
-        if get_config()["enable_metadata_routing"]:
-            metadata = process_routing(self, "fit", **metadata).splitter.split
-        rows = np.arange(len(X))
-        folds = [
-            Fold(X, weights, rows[train], rows[test], self.assume_centered)
-            for train, test in check_cv(self.cv).split(X, y, **metadata)
-        ]
+    def _make_folds(
+        self, X: Floats, y: Any, weights: Floats, metadata: dict[str, Any]
+    ) -> list[Fold]:
+        splits = self._split(X, y, metadata)
+        folds = [Fold(X, weights, train, test, self.assume_centered) for train, test in splits]
         folds = [fold for fold in folds if weights[fold.train].any() and weights[fold.test].any()]
         if not folds:
             raise ValueError("cv gave no split with rows of positive weight on both sides.")
         self._check_memory(X.shape[1], min(count_workers(self.n_jobs), len(folds)))
         return folds
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        """Describe the routing of metadata from `fit` to the splitter.
-
-        Returns
-        -------
-        MetadataRouter
-            The routing information.
-        """
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        mapping = MethodMapping().add(caller="fit", callee="split")
-        return router.add(splitter=check_cv(self.cv), method_mapping=mapping)
 
 
 def tabulate(

@@ -146,7 +146,7 @@ class GraphicalLassoCV(CrossValidated, BaseGraphicalLasso):
         sample_weight : array-like of shape (n_samples,), default=None
             Nonnegative weights of the rows, in fitting and in scoring.
         **metadata : dict
-            For the splitter, such as `groups`.
+            For the splitter, such as `groups`, if metadata routing is enabled.
 
         Returns
         -------
@@ -154,7 +154,7 @@ class GraphicalLassoCV(CrossValidated, BaseGraphicalLasso):
             The fitted estimator.
         """
         X, weights = self._read_data(X, sample_weight)
-        folds = self._split(X, y, weights, metadata)
+        folds = self._make_folds(X, y, weights, metadata)
         moments = self._measure(X, weights)
         path = self._search(folds, moments)
         alphas, scores = [alpha for alpha, _ in path], [score for _, score in path]

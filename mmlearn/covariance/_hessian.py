@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+from mmlearn._common.conjugate_gradients import ConjugateGradients
 from mmlearn._common.typing import Floats, Indices, Matrix
 from mmlearn.covariance._edges import pair_products, sandwich
 
@@ -86,18 +87,10 @@ def _conjugate_gradients(
 ) -> Floats | None:
     """Stop when five steps have added under 1% to the quadratic's fall. Unlike the residual's
     length, that does not depend on the conditioning."""
-    solution, residual = np.zeros_like(right), right.copy()
-    direction = preconditioner @ residual
-    size = residual @ direction
+    solver = ConjugateGradients(multiply, preconditioner.dot, right)
     falls: list[float] = []
-    while size > 0 and len(falls) < _MAX_STEPS and sum(falls[-5:]) >= 0.01 * sum(falls):
-        product = multiply(direction)
-        if not (curvature := direction @ product) > 0:
+    while solver.size > 0 and len(falls) < _MAX_STEPS and sum(falls[-5:]) >= 0.01 * sum(falls):
+        if (fall := solver.step()) is None:
             return None
-        solution += size / curvature * direction
-        residual -= size / curvature * product
-        falls.append(size * size / curvature)
-        preconditioned = preconditioner @ residual
-        size, previous = residual @ preconditioned, size
-        direction = preconditioned + size / previous * direction
-    return solution
+        falls.append(fall)
+    return solver.solution

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mmlearn._common.magnitude import LARGEST, SMALLEST
 from mmlearn._common.typing import Floats, Indices, Mask
 from mmlearn.covariance._matrices import rounding_margin, upper_pairs
 
 # Squares of these scales, and of their reciprocals, leave float64 some room.
-_SMALLEST, _LARGEST = 1e-140, 1e140
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,9 @@ def to_shares(weights: Floats) -> Floats:
 
 
 def _check_scale(scale: Floats) -> None:
-    unusable = ~((scale >= _SMALLEST) & (scale <= _LARGEST))
+    unusable = ~((scale >= SMALLEST) & (scale <= LARGEST))
     if unusable.any():
         raise ValueError(
-            f"The standard deviation of column {unusable.argmax()} is outside {_SMALLEST:g} to "
-            f"{_LARGEST:g}, so float64 cannot hold both its variance and precision. Rescale it."
+            f"The standard deviation of column {unusable.argmax()} is outside {SMALLEST:g} to "
+            f"{LARGEST:g}, so float64 cannot hold both its variance and precision. Rescale it."
         )

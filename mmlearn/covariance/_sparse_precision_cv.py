@@ -136,7 +136,7 @@ class SparsePrecisionCV(CrossValidated, BaseSparsePrecision):
         sample_weight : array-like of shape (n_samples,), default=None
             Nonnegative weights of the rows, in fitting and in scoring.
         **metadata : dict
-            For the splitter, such as `groups`.
+            For the splitter, such as `groups`, if metadata routing is enabled.
 
         Returns
         -------
@@ -144,7 +144,7 @@ class SparsePrecisionCV(CrossValidated, BaseSparsePrecision):
             The fitted estimator.
         """
         X, weights = self._read_data(X, sample_weight)
-        folds = self._split(X, y, weights, metadata)
+        folds = self._make_folds(X, y, weights, metadata)
         moments = self._measure(X, weights)
         # An unbounded likelihood would otherwise pass for a preference for no edges.
         self._refuse_duplicates(add_ridge(moments, self.l2))

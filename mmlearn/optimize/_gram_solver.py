@@ -7,6 +7,7 @@ If they prove slow, and the factors are not too large, the matrix is factorised 
 import numpy as np
 from scipy import sparse
 
+from mmlearn._common.conjugate_gradients import ConjugateGradients
 from mmlearn._common.typing import Floats, Matrix
 from mmlearn.optimize._ldl import SparseLDL, fill_reducing_order
 
@@ -65,22 +66,16 @@ def _scale_rows(M: Matrix, factors: Floats) -> Matrix:
 def _conjugate_gradients(
     M: Matrix, weights: Floats, damping: Floats, rhs: Floats, accuracy: float
 ) -> tuple[Floats | None, bool]:
-    """Unlike scipy's, notice negative curvature. Also say whether the work was finished."""
+    """Return the solution, or None on negative curvature, and whether the work was finished."""
     transposed = M.T
     diagonal = transposed.power(2) @ np.maximum(weights, 0) + damping
-    solution, residual, direction = np.zeros_like(rhs), rhs.copy(), rhs / diagonal
-    energy = residual @ direction
-    enough = accuracy**2 * energy
+    solver = ConjugateGradients(
+        lambda x: transposed @ (weights * (M @ x)) + damping * x, lambda r: r / diagonal, rhs
+    )
+    enough = accuracy**2 * solver.size
     for _ in range(_PATIENCE):
-        if energy <= enough:
-            return solution, True
-        image = transposed @ (weights * (M @ direction)) + damping * direction
-        curvature = direction @ image
-        if not curvature > 0:
+        if solver.size <= enough:
+            return solver.solution, True
+        if solver.step() is None:
             return None, True
-        solution += energy / curvature * direction
-        residual -= energy / curvature * image
-        preconditioned = residual / diagonal
-        energy, previous = residual @ preconditioned, energy
-        direction = preconditioned + energy / previous * direction
-    return solution, False
+    return solver.solution, False

@@ -91,10 +91,11 @@ def test_a_column_that_is_constant_in_one_fold_is_tolerated(cls):
 
 
 @pytest.mark.parametrize("cls", CLASSES)
-@pytest.mark.parametrize("routing", [False, True])
-def test_groups_reach_the_splitter(cls, routing):
+def test_groups_reach_the_splitter_by_routing(cls):
     X, groups = chain(40, 4), np.arange(40) % 4
-    with config_context(enable_metadata_routing=routing):
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        cls(cv=GroupKFold(2)).fit(X, groups=groups)
+    with config_context(enable_metadata_routing=True):
         routed = cls(cv=GroupKFold(2)).fit(X, groups=groups)
     listed = cls(cv=GroupKFold(2).split(X, groups=groups)).fit(X)
     assert_array_equal(routed.cv_results_["mean_test_score"], listed.cv_results_["mean_test_score"])
