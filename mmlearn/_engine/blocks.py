@@ -1,5 +1,6 @@
 """Parallel block updates within one iteration, on joblib threads that last for a whole fit."""
 
+import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from itertools import pairwise
@@ -13,6 +14,8 @@ from mmlearn._engine.threads import count_workers, share_cpus
 
 _Block = TypeVar("_Block")
 _Update = TypeVar("_Update")
+
+_TIME_TO_FINISH = 3e-4
 
 
 def split_evenly(length: int, n_blocks: int) -> list[slice]:
@@ -93,4 +96,6 @@ class BlockPool:
             pass
         for _ in range(self.n_workers - 1):
             self._jobs.put(None)
+        # joblib sleeps for 10 ms if it finds a task unfinished, so give them a moment to finish.
+        time.sleep(_TIME_TO_FINISH)
         list(servers)

@@ -50,7 +50,8 @@ class Design:
         self, X: Matrix, codes: Indices, weights: Floats, n_blocks: int, pool: BlockPool
     ) -> None:
         if not weights.all():
-            X, codes, weights = (array[weights > 0] for array in (X, codes, weights))
+            kept = np.flatnonzero(weights)
+            X, codes, weights = X[kept], codes[kept], weights[kept]
         lows, highs = (_flatten(ends) for ends in pool.map(lambda end: end(axis=0), [X.min, X.max]))
         _check_magnitude(lows, highs, weights)
         ranges = highs - lows

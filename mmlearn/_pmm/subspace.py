@@ -124,7 +124,8 @@ def _newton_in_span(point: Trial, span: Move, units: Floats) -> tuple[Move, floa
     # `eigh` reads the lower triangle alone. Filling it by rows needs no copy of the span.
     for row, direction in enumerate(scores):
         hessian[row, : row + 1] += scores[: row + 1] @ (point.rows.curvature * direction)
-    values, vectors = np.linalg.eigh(np.nan_to_num(units[:, None] * hessian * units))
+    hessian = units[:, None] * hessian * units
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(hessian), hessian, 0.0))
     curvatures = np.maximum(np.abs(values), _LEAST_EIGENVALUE)
     shares = -units * (vectors @ (units * gradient @ vectors / curvatures))
     return Move(shares @ span.theta, shares @ span.scores), float(shares @ gradient)
