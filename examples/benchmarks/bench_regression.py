@@ -3,12 +3,14 @@
 import math
 import subprocess
 import sys
-import tracemalloc
 import warnings
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import inputs
 import numpy as np
-from harness import benchmark, clock, race, time_to_accuracy
+from harness import Row, benchmark, clock, peak_allocation, race, time_to_accuracy
 from scipy import sparse
 from sklearn import linear_model
 from sklearn.exceptions import ConvergenceWarning
@@ -39,27 +41,27 @@ print(times[0], min(times))
 """
 
 
-def harmonic_effects(n, p, seed=0):
+def harmonic_effects(n: int, p: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Normal features and errors, and effects 1, 1/2, ..., 1/10."""
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, p))
     return X, X[:, :10] @ np.reciprocal(np.arange(1.0, 11)) + rng.standard_normal(n)
 
 
-def expression_data(name):
+def expression_data(name: str) -> tuple[np.ndarray, np.ndarray]:
     archive = inputs.load(name)
     return inputs.standardise(archive["X"].astype(float)), archive["y"].astype(float)
 
 
-def largest_alpha(X, y):
+def largest_alpha(X: Any, y: np.ndarray) -> float:
     return np.abs((y - y.mean()) @ X).max() / len(y)
 
 
-def squared_error(model, X, y):
+def squared_error(model: Any, X: Any, y: np.ndarray) -> float:
     return float(np.sum((y - model.predict(X)) ** 2))
 
 
-def race_lassos(work, X, y, divisor):
+def race_lassos(work: str, X: Any, y: np.ndarray, divisor: int) -> Row:
     import celer
     import skglm
 
@@ -88,7 +90,7 @@ def race_lassos(work, X, y, divisor):
 
 
 @benchmark("lasso-speed", "Lasso against the fastest peer")
-def lasso_speed():
+def lasso_speed() -> Iterator[Row]:
     """Time to come within a millionth of the optimum, each solver at its loosest tolerance that
     does. The peer is the fastest of scikit-learn, celer and skglm, compilation excluded. The
     fraction is alpha over the least alpha that gives no features."""
@@ -102,7 +104,7 @@ def lasso_speed():
 
 
 @benchmark("lasso-defaults", "Lasso and its paths at default settings")
-def lasso_defaults():
+def lasso_defaults() -> Iterator[Row]:
     """Both sides use their defaults, so mmlearn's results are the more precise. That can cost time
     on independent simulated features, where plain coordinate descent is at its best. The diabetes
     fits run in new processes, and the best of three is shown."""
@@ -136,7 +138,7 @@ def lasso_defaults():
 
 
 @benchmark("l0-speed", "Best subsets against abess")
-def l0_speed():
+def l0_speed() -> Iterator[Row]:
     """Default settings, and the residual sum of squares (RSS) that each reaches. On the real wide
     sets mmlearn searches for longer, and finds better subsets."""
     import abess
@@ -153,7 +155,7 @@ def l0_speed():
             yield compare(name.capitalize(), *expression_data(name), k)
 
 
-def lasso_with_ten_features(X, y):
+def lasso_with_ten_features(X: np.ndarray, y: np.ndarray) -> Any:
     """Return the lasso at the last alpha of a fine grid before an eleventh feature enters."""
     alpha = largest_alpha(X, y)
     model = Lasso(alpha, warm_start=True).fit(X, y)
@@ -163,7 +165,7 @@ def lasso_with_ten_features(X, y):
 
 
 @benchmark("l0-table5", "Table 5 of Lange and Keys")
-def table_5():
+def table_5() -> Iterator[Row]:
     """Ten true predictors with effects 1/i. "Found" is how many of them a model with ten features
     has, and "loss" is its residual sum of squares over the lasso's. Figures are means over
     simulations; the paper's, in brackets, are over 100. The paper does not say how its lasso was
@@ -194,13 +196,13 @@ def table_5():
         }
 
 
-def describe(values, digits, published=math.nan):
+def describe(values: Sequence[float], digits: int, published: float = math.nan) -> str:
     ours = f"{np.mean(values):.{digits}f}" if values else "n/a"
     return ours if math.isnan(published) else f"{ours} ({published:.{digits}f})"
 
 
 @benchmark("lasso-memory", "Memory of Lasso and L0Regression")
-def memory():
+def memory() -> Iterator[Row]:
     """The peak that a fit allocates beyond its input, by tracemalloc. The sparse matrix is CSR with
     ten million entries, and its conversion to CSC is the working copy."""
     rng = np.random.default_rng(0)
@@ -214,10 +216,7 @@ def memory():
         y = X[:, :50] @ np.full(50, 3.0) + 0.1 * rng.standard_normal(X.shape[0])
         size = X.data.nbytes + X.indices.nbytes if sparse.issparse(X) else X.nbytes
         for model in (Lasso(largest_alpha(X, y) / 100), L0Regression(50, random_state=0)):
-            tracemalloc.start()
-            model.fit(X, y)
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
+            peak, _ = peak_allocation(partial(model.fit, X, y))
             yield {
                 "X": f"{'Sparse' if X is wide else 'Dense'} {X.shape[0]:,} × {X.shape[1]:,}",
                 "Model": type(model).__name__,

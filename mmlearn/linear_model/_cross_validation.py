@@ -6,17 +6,15 @@ A fold's training set is a weighting of all the rows, so X is not copied for it.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-import sklearn
 from scipy import sparse
 from scipy.linalg import blas
-from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from mmlearn._common import params
 from mmlearn._common.estimator import warn_unless_converged
+from mmlearn._common.folds import SplitterMixin
 from mmlearn._common.typing import Floats, Indices, Matrix
 from mmlearn._engine import Result, run_tasks
 from mmlearn.linear_model._least_squares import LinearFit
@@ -27,7 +25,7 @@ FitPath = Callable[[Matrix, Floats, Floats], Sequence[Result]]
 _BLOCK_ENTRIES = 2**18
 
 
-class PathValidationMixin:
+class PathValidationMixin(SplitterMixin):
     """Scores a path on the folds of `cv`, and picks a point of it by `rule`."""
 
     _validation_rules: ClassVar[params.Rules] = {
@@ -36,43 +34,13 @@ class PathValidationMixin:
         "n_jobs": params.N_JOBS,
     }
 
-    cv: Any
     rule: str
     n_jobs: int | None
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        """Return the routing of ``fit``'s metadata, such as ``groups``, to the splitter.
-
-        Returns
-        -------
-        MetadataRouter
-            The routing.
-        """
-        mapping = MethodMapping().add(caller="fit", callee="split")
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        return router.add(splitter=check_cv(self.cv), method_mapping=mapping)
-
-    def _split(self, X: Matrix, y: Floats, metadata: dict[str, Any]) -> list[tuple[Any, Any]]:
-        """List the folds. `metadata` holds `sample_weight` and the extra arguments of `fit`."""
-        routed = {}
-        if sklearn.get_config()["enable_metadata_routing"]:
-            routed = process_routing(self, "fit", **metadata).splitter.split
-        elif extra := sorted(set(metadata) - {"sample_weight"}):
-            raise ValueError(
-                f"Passing {extra} to {type(self).__name__}.fit is only supported if "
-                "enable_metadata_routing=True, which sklearn.set_config sets."
-            )
-        folds = list(check_cv(self.cv).split(X, y, **routed))
-        if not folds:
-            raise ValueError("cv gave no splits.")
-        return folds
 
     def _validate_path(
         self, fit_path: FitPath, data: tuple[Matrix, Floats, Floats], folds: list, measure: str
     ) -> int:
         """Set `mse_path_` from X, y and weights, and return the place of the chosen model."""
-        rows = np.arange(len(data[1]))
-        folds = [(rows[train], rows[test]) for train, test in folds]
         for number, fold in enumerate(folds):
             for part, name in zip(fold, ("training", "test"), strict=True):
                 if not data[2][part].any():
