@@ -112,7 +112,7 @@ def size() -> Iterator[Row]:
     production = ConvexRegression("concave", monotone="increasing", n_jobs=2)
     for model, simulate, n, d in [
         (ConvexRegression(n_jobs=2), bowl, 10_000, 4),
-        (production, firms, 3000, 3),
+        (production, firms, 10_000, 4),
         (ConvexRegression(), bowl, 10**6, 1),
         (MultiIsotonicRegression(), ramp, 50_000, 2),
     ]:
@@ -151,13 +151,13 @@ def prediction() -> Iterator[Row]:
 @benchmark("convex-figure4", "Chi, Zhou and Lange, Figure 4: convex regression")
 def figure_4() -> Iterator[Row]:
     """A parabola at 51 equally spaced points, with noise. The paper does not give its function or
-    noise, so only the iterations compare: it took 8,940. "distance" runs to a relative duality
-    gap of 1e-3.
+    noise, so only the iterations compare: it took 8,940. Both solvers run to the default ``tol``.
+    Unlike the paper's, "distance" shifts the half-spaces and keeps its penalty constant small.
     """
     X = np.linspace(-1, 1, 51)[:, None]
     y = np.random.default_rng(0).normal(X[:, 0] ** 2, 0.2)
-    for solver, tol in [("distance", 1e-3), ("auto", 1e-6)]:
-        model = ConvexRegression(alpha=0, solver=solver, tol=tol).fit(X, y)
+    for solver in ["distance", "auto"]:
+        model = ConvexRegression(alpha=0, solver=solver).fit(X, y)
         yield {
             "Solver": solver,
             "Iterations": model.n_iter_,

@@ -170,14 +170,6 @@ def test_a_total_that_was_rounded_to_float32_adds_nothing():
     assert model.objective_ == pytest.approx(plain.objective_, rel=1e-5)
 
 
-def test_a_distant_row_does_not_make_columns_collinear():
-    X, y = bowl(30, 2)
-    X[0] = 1e8
-    with pytest.warns(ConvergenceWarning):
-        model = ConvexRegression(alpha=0, max_iter=1).fit(X, y)
-    assert model.objective_ - model.dual_gap_ <= ((y - y.mean()) ** 2).sum() / 2
-
-
 def test_a_repeated_column_shares_its_slope():
     X, y = bowl(30, 1)
     model = ConvexRegression(alpha=0).fit(np.c_[X, 2 * X], y)

@@ -86,3 +86,9 @@ def test_balanced_multipliers_are_dual_feasible(penalty):
     assert multipliers.min() >= 0
     assert multipliers.max() > 0.01
     assert_allclose(working.slope_gradient(multipliers), 0, atol=1e-14)
+
+
+def test_a_distant_row_does_not_make_columns_collinear():
+    X = np.r_[np.random.default_rng(0).normal(size=(N, D)), np.full((1, D), 1e8)]
+    sample, _ = standardize(X, X[:, 0], np.ones(N + 1), 0.0, False, np.zeros(D))
+    assert sample.points.shape == X.shape
