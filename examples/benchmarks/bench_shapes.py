@@ -2,13 +2,10 @@
 
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
-from pathlib import Path
 
 import inputs
 import numpy as np
-from harness import Row, benchmark, clock, race
+from harness import Row, benchmark, clock, in_new_process, race
 from sklearn import isotonic
 from sklearn.base import BaseEstimator
 from sklearn.datasets import load_diabetes
@@ -93,13 +90,7 @@ def _measure(model: BaseEstimator, X: np.ndarray, y: np.ndarray) -> Row:
     started = time.perf_counter()
     model.fit(X, y)
     seconds = time.perf_counter() - started
-    kibibytes = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
-    return {
-        "Time (s)": seconds,
-        "Iterations": model.n_iter_,
-        "Converged": model.converged_,
-        "Peak (GB)": kibibytes * 1024 / 1e9,
-    }
+    return {"Time (s)": seconds, "Iterations": model.n_iter_, "Converged": model.converged_}
 
 
 @benchmark("shapes-size", "Shape-constrained regression on large inputs")
@@ -116,8 +107,7 @@ def size() -> Iterator[Row]:
         (ConvexRegression(), bowl, 10**6, 1),
         (MultiIsotonicRegression(), ramp, 50_000, 2),
     ]:
-        with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as process:
-            figures = process.submit(_measure, model, *simulate(n, d)).result()
+        figures = in_new_process(_measure, model, *simulate(n, d))
         label = f"{simulate.__name__}, {n:,} × {d}"
         yield {"Estimator": type(model).__name__, "Data": label, **figures}
 
