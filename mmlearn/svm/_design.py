@@ -55,8 +55,10 @@ class Design:
         norms = self.rows.squared_norms()
         _check_scale(float(norms.max()) + intercept.scaling * intercept.scaling, self.costs)
         if intercept.free:
-            # Any constant gives the same model. This one suits coordinate steps.
-            self.rows = Rows(self.X, np.sqrt(0.1 * norms.mean() + 1 / self.costs.sum()))
+            # Any constant gives the same model, but coordinate steps stall on rows that it
+            # outweighs. A few long rows, like long documents, must therefore not set it.
+            typical = np.median(norms[norms > 0]) if norms.any() else 0.0
+            self.rows = Rows(self.X, np.sqrt(0.1 * typical + 1 / self.costs.sum()))
         self.constant = self.rows.constant
         self.row_squares = norms + self.constant**2
         self.column_squares = self.rows.combine(self._all_rows, self.costs[:, None], True)[0]

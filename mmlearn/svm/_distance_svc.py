@@ -32,6 +32,8 @@ from mmlearn.svm._losses import Hinge
 from mmlearn.svm._low_rank import factor_kernel
 from mmlearn.svm._training import WeightedRows, draw_seed, gaps_of, solve_each, weigh_rows
 
+_DEFAULT_TOLS = {"auto": 1e-6, "distance": 1e-3}
+
 
 class DistanceSVC(ScoringClassifier):
     """Support vector classifier fitted by distance majorization.
@@ -41,7 +43,8 @@ class DistanceSVC(ScoringClassifier):
 
         ½‖w‖² + C Σᵢ weightᵢ max(0, 1 − yᵢ (w · φ(xᵢ) + b))
 
-    More than two classes are fitted one against the rest.
+    More than two classes are fitted one against the rest. ``SVC`` fits pairs, which can be more
+    accurate; for that, wrap this class in :class:`~sklearn.multiclass.OneVsOneClassifier`.
 
     Parameters
     ----------
@@ -63,10 +66,10 @@ class DistanceSVC(ScoringClassifier):
     class_weight : dict or "balanced", default=None
         A factor on the weights of each class. "balanced" gives the classes equal total weight.
     solver : {"auto", "distance"}, default="auto"
-        "distance" is the iteration of Chi, Zhou and Lange. It suits small, standardised data and
-        a `tol` of about 1e-2.
-    tol : float, default=1e-6
-        Stop when the duality gap is at most this share of the objective.
+        "distance" is the iteration of Chi, Zhou and Lange. It suits small, standardised data.
+    tol : float or None, default=None
+        Stop when the duality gap is at most this share of the objective. None means 1e-6 for
+        "auto" and 1e-3 for "distance".
     max_iter : int, default=20000
         The most iterations for each class.
     cache_size : float, default=200
@@ -139,7 +142,7 @@ class DistanceSVC(ScoringClassifier):
         "rank": params.NONE | params.integer(1),
         "class_weight": params.CLASS_WEIGHT,
         "solver": params.one_of("auto", "distance"),
-        "tol": params.NONNEGATIVE,
+        "tol": params.NONE | params.NONNEGATIVE,
         "max_iter": params.integer(1),
         "cache_size": params.POSITIVE,
         "max_memory": params.MAX_MEMORY,
@@ -159,7 +162,7 @@ class DistanceSVC(ScoringClassifier):
         rank: int | None = None,
         class_weight: ClassWeight = None,
         solver: str = "auto",
-        tol: float = 1e-6,
+        tol: float | None = None,
         max_iter: int = 20_000,
         cache_size: float = 200,
         max_memory: float = DEFAULT_MAX_MEMORY,
@@ -314,7 +317,7 @@ class DistanceSVC(ScoringClassifier):
         return Kernel(self.kernel, self.gamma_, self.degree, self.coef0)
 
     def _control(self) -> Control:
-        return Control(self.tol, self.max_iter)
+        return Control(_DEFAULT_TOLS[self.solver] if self.tol is None else self.tol, self.max_iter)
 
     def _sparse_formats(self) -> str | bool:
         return self.kernel != "precomputed" and "csr"

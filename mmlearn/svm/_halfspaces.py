@@ -33,7 +33,7 @@ class Halfspaces:
     def __init__(self, design: Design, loss: Hinge) -> None:
         self._design, self._loss = design, loss
         self._squared_normals = 1 + design.row_squares
-        self._origin = Bounds.at_origin(design, loss)
+        self._best = Bounds.at_origin(design, loss)
 
     def loss(self, x: Floats) -> float:
         slacks, coef = self._split(x)
@@ -59,12 +59,14 @@ class Halfspaces:
         return self.bounds(state).relative_gap
 
     def bounds(self, state: Penalized) -> Bounds:
-        """The force of the penalty on each slack estimates that row's multiplier."""
+        """Return the best bounds so far. The force of the penalty on each slack estimates that
+        row's multiplier, but poorly just after the penalty has risen."""
         design, loss = self._design, self._loss
         forces = state.penalty * self._split(state.anchor - state.x)[0]
         multipliers = loss.project(loss.targets * forces[:, None])
         pair = Pair.of(design, self._split(state.x)[1], multipliers)
-        return tighten(self._origin, design, loss, pair)
+        self._best = tighten(self._best, design, loss, pair)
+        return self._best
 
     def _split(self, x: Floats) -> tuple[Floats, Floats]:
         return x[: self._design.n_samples], x[None, self._design.n_samples :]

@@ -15,4 +15,14 @@ def find_step(slope: Callable[[float], float], longest: float) -> float:
         short, long = long, min(4 * long, longest)
     if final <= -1e-6 * steepest:
         return long
-    return optimize.brentq(slope, short, long, xtol=1e-300, rtol=1e-6, maxiter=200, disp=False)
+    # brentq leaves its function in a reference cycle, which would keep the slope's arrays alive.
+    return optimize.brentq(
+        lambda length, function: function(length),
+        short,
+        long,
+        args=(slope,),
+        xtol=1e-300,
+        rtol=1e-6,
+        maxiter=200,
+        disp=False,
+    )

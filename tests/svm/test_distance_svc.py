@@ -9,7 +9,7 @@ from sklearn.datasets import load_breast_cancer, make_moons
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics.pairwise import laplacian_kernel, polynomial_kernel, rbf_kernel
 from sklearn.model_selection import cross_val_score
-from sklearn.multiclass import OneVsRestClassifier
+from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier
 from sklearn.svm import SVC
 
 from mmlearn.svm import DistanceSVC
@@ -40,6 +40,21 @@ def test_several_classes_are_one_against_the_rest(kernel):
     theirs = OneVsRestClassifier(SVC(kernel=kernel, tol=1e-6)).fit(X, y)
     assert_allclose(ours.decision_function(X), theirs.decision_function(X), atol=1e-4)
     assert_array_equal(DistanceSVC(kernel=kernel, n_jobs=2).fit(X, y).dual_coef_, ours.dual_coef_)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "rbf"])
+def test_pairs_of_classes_give_the_scores_of_libsvm(kernel):
+    X, y = make_classes(1, n_classes=4)
+    ours = OneVsOneClassifier(DistanceSVC(kernel=kernel, gamma=0.3)).fit(X, y)
+    theirs = SVC(kernel=kernel, gamma=0.3, tol=1e-6).fit(X, y)
+    assert_allclose(ours.decision_function(X), theirs.decision_function(X), atol=1e-4)
+
+
+def test_a_few_long_rows_do_not_stall_the_intercept():
+    rng = np.random.default_rng(0)
+    X = sparse.csr_array(rng.poisson(0.01, (1200, 3000)).astype(float))
+    X.data[: X.indptr[5]] *= 1000
+    assert DistanceSVC().fit(X, rng.random(1200) < 0.3).n_iter_ < 20
 
 
 def test_only_the_linear_kernel_has_coef():
@@ -193,9 +208,16 @@ def test_the_papers_solver_agrees(kernel):
     X, y = make_classes(13, 20, 2)
     weights = 1 + np.arange(len(y)) % 2
     auto = DistanceSVC(kernel=kernel).fit(X, y, weights)
-    paper = DistanceSVC(kernel=kernel, solver="distance", tol=1e-2).fit(X, y, weights)
-    assert 0 <= paper.objective_ - auto.objective_ <= paper.dual_gap_ <= 1e-2 * paper.objective_
+    paper = DistanceSVC(kernel=kernel, solver="distance").fit(X, y, weights)
+    assert 0 <= paper.objective_ - auto.objective_ <= paper.dual_gap_ <= 1e-3 * paper.objective_
     assert_allclose(paper.decision_function(X), auto.decision_function(X), atol=0.2)
+
+
+def test_the_papers_solver_never_loosens_its_bound():
+    X, y = make_classes(13, 20, 2)
+    with pytest.warns(ConvergenceWarning):
+        models = [DistanceSVC(solver="distance", max_iter=n).fit(X, y) for n in range(5, 100, 10)]
+    assert_descends([model.dual_gap_ for model in models])
 
 
 def test_stopping_early_warns_with_a_true_bound():

@@ -1,3 +1,4 @@
+import gc
 import pickle
 import tracemalloc
 
@@ -162,6 +163,20 @@ def test_contradictory_rows_among_many_long_columns(loss):
     X, y = np.vstack([X, X[:3]]) * 1e6, np.append(y, 1 - y[:3])
     model = LinearSVC(loss=loss).fit(X, y)
     assert linear_objective(model, X, y) == pytest.approx(6, rel=1e-4)
+
+
+@each_model
+def test_steps_leave_no_arrays_to_the_garbage_collector(options):
+    X, y = make_classes(11, 5000)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        LinearSVC(**options).fit(X, y)
+        left = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert left < X.nbytes
 
 
 def test_l1_gives_exact_zeros_and_sparsifies():
