@@ -124,9 +124,12 @@ def speed() -> Iterator[Row]:
 
 @benchmark("nonconvex-memory", "Peak memory of the nonconvex classifiers")
 def memory() -> Iterator[Row]:
-    """The most that a default fit allocates at once, by ``tracemalloc``, over the size of X."""
-    sets = {"Tall": simulate(20_000, 100), "Square": simulate(1000, 1000)}
-    sets["Wide"] = simulate(200, 10_000)
+    """The most that a default fit allocates at once, by ``tracemalloc``, over the size of X.
+
+    With few columns, the vectors of length n outweigh X.
+    """
+    sets = {"Narrow": simulate(200_000, 10), "Tall": simulate(20_000, 100)}
+    sets |= {"Square": simulate(1000, 1000), "Wide": simulate(200, 10_000)}
     if inputs.available("mnist_3v5"):
         sets["MNIST"] = inputs.threes_and_fives()
     if inputs.available("news20"):

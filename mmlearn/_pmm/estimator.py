@@ -1,6 +1,7 @@
 """What the two nonconvex classifiers share: their parameters' rules and the course of a fit."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from mmlearn._common.data import check_fit_Xy
 from mmlearn._common.typing import Data, Floats
 from mmlearn._engine import BlockPool, Control, Result, limit_blas, run_tasks
 from mmlearn._pmm.design import Design
-from mmlearn._pmm.solver import Solver, Start, Task
+from mmlearn._pmm.solver import Solver, Start, Task, resume
 from mmlearn._pmm.terms import KinkedPenalty, SmoothPenalty, Term
 
 
@@ -64,11 +65,11 @@ class PMMClassifier(LinearClassifier, ABC):
         del X, labels, weights
 
         starts = self._starts(design)
-        first_starts = self._warm_starts(design, classes)
+        first_starts = self._first_starts(design, classes, starts[0])
         tasks = [
             Task(positive, start)
-            for index, positive in enumerate([1] if len(classes) == 2 else range(len(classes)))
-            for start in [first_starts[index] if first_starts else starts[0], *starts[1:]]
+            for positive, first in zip(_positives(classes), first_starts, strict=True)
+            for start in [first, *starts[1:]]
         ]
         runs = self._run(design, tasks)
         best = [
@@ -82,16 +83,17 @@ class PMMClassifier(LinearClassifier, ABC):
         self._record(best, "scaled gradient")
         return design
 
-    def _warm_starts(self, design: Design, classes: np.ndarray) -> list[Floats]:
+    def _first_starts(self, design: Design, classes: np.ndarray, fresh: Start) -> list[Start]:
         if not (self.warm_start and hasattr(self, "coef_")):
-            return []
+            return [fresh for _ in _positives(classes)]
         if self.coef_.shape[1] != self.n_features_in_ or self.classes_.tolist() != classes.tolist():
             raise ValueError(
                 f"warm_start needs the {self.coef_.shape[1]} features and the classes "
                 f"{self.classes_.tolist()} of the previous fit, but the data has "
                 f"{self.n_features_in_} features and the classes {classes.tolist()}."
             )
-        return list(map(design.to_theta, self.coef_, self.intercept_))
+        thetas = map(design.to_theta, self.coef_, self.intercept_)
+        return [partial(resume, theta, fresh) for theta in thetas]
 
     def _run(self, design: Design, tasks: list[Task]) -> list[Result[Floats]]:
         """Give the workers whole runs if there are several, and otherwise the blocks of one."""
@@ -100,6 +102,11 @@ class PMMClassifier(LinearClassifier, ABC):
         if len(tasks) > 1:
             return run_tasks(solver.run_serially, tasks, self.n_jobs, "run")
         return [solver.run_on_blocks(tasks[0], self.n_jobs)]
+
+
+def _positives(classes: np.ndarray) -> range:
+    """Return the codes of the classes that are fitted against the rest."""
+    return range(1 if len(classes) == 2 else 0, len(classes))
 
 
 def _scale_weights(weights: Floats, factor: float) -> Floats:

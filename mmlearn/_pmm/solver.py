@@ -66,7 +66,7 @@ class Solver:
         # Trial steps may overflow. Line searches refuse them, and the engine checks the rest.
         with np.errstate(all="ignore"):
             with reporting_to(()):
-                start = task.start(risk) if callable(task.start) else task.start
+                start = _locate(task.start, risk)
             problem = (
                 JensenDescent(risk, self.restrict_domains)
                 if self.method == "pmm"
@@ -103,11 +103,26 @@ def most_promising(risk: Risk, rivals: Iterable[Floats]) -> Floats:
     return min(map(try_out, rivals), key=itemgetter(0))[1]
 
 
+def resume(previous: Floats, fresh: Start, risk: Risk) -> Floats:
+    """Return a previous fit's θ, unless a descent from it is likely to go nowhere."""
+    point = risk.evaluate(previous, risk.scores(previous))
+    if not point.value < null_model(risk).value:
+        return _locate(fresh, risk)
+    if point.scores.min() < 0 < point.scores.max():
+        return previous
+    # A model that gives every row one label may lie on the loss's plateau or in the penalty's well.
+    return most_promising(risk, [previous, _locate(fresh, risk)])
+
+
 def null_model(risk: Risk) -> Trial:
     """Return zero coefficients, and the log odds of the classes as the intercept."""
     theta, weights = np.zeros(len(risk.design.scales) + 1), risk.design.weights
     theta[-1] = math.log(weights[risk.signs > 0].sum()) - math.log(weights[risk.signs < 0].sum())
     return risk.evaluate(theta, np.full_like(weights, theta[-1]))
+
+
+def _locate(start: Start, risk: Risk) -> Floats:
+    return start(risk) if callable(start) else start
 
 
 def _default_map(risk: Risk) -> Problem[Iterate]:

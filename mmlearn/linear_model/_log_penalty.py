@@ -58,8 +58,8 @@ class LogPenaltyLogisticRegression(PMMClassifier):
     max_iter : int, default=10000
         The most iterations, not counting the search for a start.
     warm_start : bool, default=False
-        Whether to start from the previous fit. Features that it left out tend to stay out, so
-        follow a path from small `alpha` to large.
+        Whether to start from the previous fit, unless it is of no use on the new problem. Features
+        that it left out tend to stay out, so follow a path from small `alpha` to large.
     n_jobs : int or None, default=None
         The number of workers: for classes if there are more than two, and otherwise for blocks.
         It does not change the result.

@@ -57,7 +57,7 @@ class SigmoidSVC(PMMClassifier):
     max_iter : int, default=10000
         The most iterations from each start.
     warm_start : bool, default=False
-        Whether the previous fit is the first start.
+        Whether the previous fit is the first start, unless it is of no use on the new problem.
     n_jobs : int or None, default=None
         The number of workers: for classes and starts if there are several, and otherwise for
         blocks. It does not change the result.

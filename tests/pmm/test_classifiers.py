@@ -220,13 +220,31 @@ def test_a_warm_start_resumes(model):
         model.fit(X[:, :3], y)
 
 
+@pytest.mark.parametrize("change", ["labels", "penalty"])
+def test_a_useless_warm_start_does_not_trap_the_fit(model, change):
+    X, y = simulate(120, 5)
+    y[X[:, 0] < 0] = -1
+    cold = clone(model).fit(X, y)
+    if change == "labels":
+        model.fit(X, -y)
+    else:
+        model.set_params(**({"C": 1e-5} if isinstance(model, SigmoidSVC) else {"alpha": 1e4}))
+        assert len(set(model.fit(X, y).predict(X))) == 1
+    model.set_params(**cold.get_params() | {"warm_start": True}).fit(X, y)
+    assert model.objective_ == pytest.approx(cold.objective_)
+
+
 def test_stopping_early_warns(model):
     with pytest.warns(ConvergenceWarning, match="scaled gradient"):
         model.set_params(max_iter=1, tol=1e-12).fit(*simulate(80, 5))
     assert not model.converged_
 
 
-@pytest.mark.parametrize("shape", [(4000, 100), (100, 4000), None], ids=["tall", "wide", "sparse"])
+@pytest.mark.parametrize(
+    "shape",
+    [(50_000, 16), (4000, 100), (100, 4000), None],
+    ids=["narrow", "tall", "wide", "sparse"],
+)
 def test_memory_stays_within_three_times_the_data(model, shape):
     if shape:
         X, y = simulate(*shape)
