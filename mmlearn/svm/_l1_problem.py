@@ -18,6 +18,10 @@ from mmlearn.svm._line_search import find_step
 from mmlearn.svm._losses import Loss
 from mmlearn.svm._newton_system import Curvature, solve_newton
 
+# A row that has just lost its loss would block the next Newton step if it lost its curvature too.
+# The curvature fades by this factor at each step instead, until it is negligible.
+_FADING, _NEGLIGIBLE = 0.3, 1e-4
+
 
 class Columns:
     """The columns of X̃, laid out for `sweep_columns`."""
@@ -41,13 +45,15 @@ class Columns:
 
 @dataclass(frozen=True)
 class L1State:
-    """`shortfalls` is 1 − margin, and `pulls` is the part of |X̃ᵀβ| that exceeds rounding."""
+    """`shortfalls` is 1 − margin, and `pulls` is the part of |X̃ᵀβ| that exceeds rounding.
+    `recency` is the share of its curvature that each row had in the last Newton step."""
 
     bounds: Bounds
     coef: Floats
     shortfalls: Floats
     pulls: Floats
     strength: float
+    recency: Floats
 
 
 def solve_l1(
@@ -67,32 +73,31 @@ class L1Problem(GapProblem[L1State]):
 
     def start(self, guess: Floats | None) -> L1State:
         bounds = Bounds.at_origin(self._design, self._loss)
-        state = self._evaluate(bounds, bounds.coef[0], np.ones(len(self._signs)), 1.0)
+        recency = np.zeros(len(self._signs))
+        state = self._evaluate(bounds, bounds.coef[0], np.ones(len(self._signs)), 1.0, recency)
         if guess is not None:
-            warm = self._evaluate(state.bounds, guess[0], 1 - self._margins(guess[0]), 1.0)
+            warm = self._evaluate(state.bounds, guess[0], 1 - self._margins(guess[0]), 1.0, recency)
             state = warm if warm.bounds.primal < bounds.primal else state
         return replace(state, strength=max(state.pulls.max(), 1.0))
 
     def step(self, state: L1State) -> L1State:
-        strength, coef, shortfalls, pulls = (
-            state.strength,
-            state.coef,
-            state.shortfalls,
-            state.pulls,
-        )
+        coef, shortfalls, recency = state.coef, state.shortfalls, state.recency
+        strength, pulls = state.strength, state.pulls
         if strength > 1 and self._is_settled(state):
             strength = max(min(strength, pulls.max()) / 8, 1.0)
             # Until the support has followed the penalty, many columns seem to want to join it.
+            recency = (shortfalls > 0).astype(float)
             coef, shortfalls = self._newton_step(
-                coef, shortfalls, strength * self._design.penalized, 0.0
+                coef, shortfalls, recency, strength * self._design.penalized, caution=0.0
             )
             pulls = self._pulls(self._multipliers(shortfalls))
         strengths = strength * self._design.penalized
         coef, shortfalls = coef.copy(), shortfalls.copy()
         self._sweep(self._working_set(coef, pulls, strengths), strengths, coef, shortfalls)
         for _ in range(3):
-            coef, shortfalls = self._newton_step(coef, shortfalls, strengths, 0.3)
-        return self._evaluate(state.bounds, coef, shortfalls, strength)
+            recency = _fade(recency, shortfalls)
+            coef, shortfalls = self._newton_step(coef, shortfalls, recency, strengths, caution=0.3)
+        return self._evaluate(state.bounds, coef, shortfalls, strength, recency)
 
     def _is_settled(self, state: L1State) -> bool:
         """Say whether the gap at the present strength is small beside the loss."""
@@ -128,11 +133,11 @@ class L1Problem(GapProblem[L1State]):
             )
 
     def _newton_step(
-        self, coef: Floats, shortfalls: Floats, strengths: Floats, caution: float
+        self, coef: Floats, shortfalls: Floats, recency: Floats, strengths: Floats, caution: float
     ) -> tuple[Floats, Floats]:
         """Follow Newton's direction until a coefficient reaches zero; or, if that is lower, bend
         it so that all that would cross zero stop there."""
-        direction = self._direction(coef, shortfalls, strengths, caution)
+        direction = self._direction(coef, shortfalls, recency, strengths, caution)
         shrinking = strengths * np.sign(coef) * direction < 0
         room = np.where(shrinking, np.abs(coef), np.inf)
         reach = float(np.abs(direction / room).max())
@@ -157,10 +162,10 @@ class L1Problem(GapProblem[L1State]):
         return moved, shortfalls - length * gains
 
     def _direction(
-        self, coef: Floats, shortfalls: Floats, strengths: Floats, caution: float
+        self, coef: Floats, shortfalls: Floats, recency: Floats, strengths: Floats, caution: float
     ) -> Floats:
         design, direction = self._design, np.zeros_like(coef)
-        active, support = np.flatnonzero(shortfalls > 0), np.flatnonzero(coef[:-1])
+        active, support = np.flatnonzero(recency), np.flatnonzero(coef[:-1])
         if not len(active) or not len(support):
             return direction
         X = (
@@ -179,12 +184,12 @@ class L1Problem(GapProblem[L1State]):
         sizes = np.where(strengths * np.sign(coef) != 0, np.abs(coef), np.inf)[used]
         damping = (caution * np.abs(downhill) + 1e-7 * strengths[used]) / sizes
         ridge = np.maximum(damping, 1e-18 * self._ceilings[used] + 1e-300)
-        A = Curvature(part, np.arange(len(active)), np.sqrt(2 * costs)[:, None])
+        A = Curvature(part, np.arange(len(active)), np.sqrt(2 * costs * recency[active])[:, None])
         direction[used] = solve_newton(A, ridge, downhill[None])[0]
         return direction
 
     def _evaluate(
-        self, bounds: Bounds, coef: Floats, shortfalls: Floats, strength: float
+        self, bounds: Bounds, coef: Floats, shortfalls: Floats, strength: float, recency: Floats
     ) -> L1State:
         design, loss = self._design, self._loss
         penalty, scores = inner(design.penalized, np.abs(coef)), design.scores(coef[None])
@@ -201,7 +206,7 @@ class L1Problem(GapProblem[L1State]):
         if spread > 0:
             feasible = multipliers / max(pulls.max(), spread / inner(multipliers, loss.targets))
             bounds = bounds.with_dual(feasible, loss.reward(feasible))
-        return L1State(bounds, coef, shortfalls, pulls, strength)
+        return L1State(bounds, coef, shortfalls, pulls, strength, recency)
 
     def _pulls(self, multipliers: Floats) -> Floats:
         design = self._design
@@ -217,3 +222,7 @@ class L1Problem(GapProblem[L1State]):
     def _value(self, coef: Floats, shortfalls: Floats, strengths: Floats) -> float:
         loss = inner(self._loss.costs, np.maximum(shortfalls, 0) ** 2)
         return loss + inner(strengths, np.abs(coef))
+
+
+def _fade(recency: Floats, shortfalls: Floats) -> Floats:
+    return np.where(shortfalls > 0, 1.0, _FADING * recency * (recency > _NEGLIGIBLE))

@@ -179,6 +179,13 @@ def test_steps_leave_no_arrays_to_the_garbage_collector(options):
     assert left < X.nbytes
 
 
+def test_l1_on_rows_of_very_different_lengths():
+    X, y = make_classes(5, 400, 60)
+    X *= np.exp(3 * np.random.default_rng(5).normal(size=(len(X), 1)))
+    model = LinearSVC("l1", C=100, max_iter=400).fit(X, y)
+    assert linear_objective(model, X, y) == pytest.approx(linear_optimum(model, X, y), rel=1e-4)
+
+
 def test_l1_gives_exact_zeros_and_sparsifies():
     X, y = make_classes(7, 50, 100)
     model = LinearSVC("l1", C=0.1).fit(X, y)
