@@ -11,6 +11,7 @@ from scipy import sparse
 from sklearn.utils.extmath import row_norms, safe_sparse_dot
 
 from mmlearn._common.typing import Data, Floats, Indices, Matrix
+from mmlearn.svm._offsets import Offsets, find_offsets
 
 BLOCK_ENTRIES = 2**21
 
@@ -31,11 +32,14 @@ class KernelMatrix:
     def __init__(self, kernel: Kernel, left: Matrix, right: Matrix | None = None) -> None:
         self._kernel = kernel
         self._left, self._right = left, left if right is None else right
-        self._centre = None
-        if kernel.function == "rbf" and not (sparse.issparse(left) or sparse.issparse(right)):
-            # Distances are found from inner products, which lose digits far from the origin.
-            self._centre = self._right.mean(axis=0)
-            self._right = self._right - self._centre
+        # Distances are found from inner products, which lose digits far from the origin.
+        self._centre, self._offsets = None, None
+        if kernel.function == "rbf":
+            if sparse.issparse(left) or sparse.issparse(right):
+                self._offsets = _distant_columns(self._right)
+            else:
+                self._centre = self._right.mean(axis=0)
+        self._right = self._near_origin(self._right)
         self.shape: tuple[int, int] = left.shape[0], self._right.shape[0]
         self._right_norms = row_norms(self._right, squared=True)
         self._right_transposed = self._right.T.tocsr() if sparse.issparse(self._right) else None
@@ -58,12 +62,15 @@ class KernelMatrix:
             matrix[batch] = self.rows(batch)
         return StoredMatrix(matrix, everything)
 
+    def _near_origin(self, X: Matrix) -> Matrix:
+        if self._offsets:
+            return self._offsets.remove(X)
+        return X if self._centre is None else X - self._centre
+
     def _evaluate(
         self, rows: Indices, right: Matrix, right_norms: Floats, transposed: Matrix | None = None
     ) -> Floats:
-        kernel, left = self._kernel, self._left[rows]
-        if self._centre is not None:
-            left -= self._centre
+        kernel, left = self._kernel, self._near_origin(self._left[rows])
         if callable(kernel.function):
             return _check_block(kernel.function(left, right), (len(rows), right.shape[0]))
         with np.errstate(over="ignore", invalid="ignore"):
@@ -131,6 +138,13 @@ def check_precomputed(matrix: Floats) -> None:
         part = slice(rows[0], rows[-1] + 1)
         if np.abs(matrix[part, part.start :] - matrix[part.start :, part].T).max() > allowance:
             raise ValueError("A precomputed kernel must be a symmetric matrix, and X is not.")
+
+
+def _distant_columns(X: Matrix) -> Offsets | None:
+    """Find the columns that need centring. They have next to no zeros to fill in."""
+    X = sparse.csr_array(X)
+    with np.errstate(over="ignore"):
+        return find_offsets(X.mean(axis=0), X.power(2).mean(axis=0), free_intercept=True)
 
 
 def _power(base: Floats, degree: int) -> Floats:

@@ -168,6 +168,17 @@ def test_rbf_ignores_units_and_origin(scale, shift):
     assert_allclose(DistanceSVC(kernel="rbf").fit(X, y).decision_function(X), expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("fitted", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("scored", [np.asarray, sparse.csr_array])
+def test_rbf_ignores_the_origin_of_a_full_column_among_sparse_ones(fitted, scored):
+    X, y = make_classes(8)
+    X[X < 0] = 0
+    model = DistanceSVC(kernel="rbf", gamma=0.5)
+    expected = model.fit(X, y).decision_function(X)
+    X[:, 1] += 1e9
+    assert_allclose(model.fit(fitted(X), y).decision_function(scored(X)), expected, atol=1e-5)
+
+
 def test_rank_keeps_the_leading_eigenpairs():
     X, y = make_classes(9, 90)
     values, vectors = np.linalg.eigh(rbf_kernel(X, gamma=0.2))
