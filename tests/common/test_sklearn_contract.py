@@ -10,6 +10,8 @@ import mmlearn
 CLASSES = [getattr(mmlearn, name) for name in mmlearn.__all__]
 
 
+# Many checks draw labels at random, which no line separates.
+@pytest.mark.filterwarnings("ignore:SigmoidSVC does not separate")
 @parametrize_with_checks([cls() for cls in CLASSES])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
