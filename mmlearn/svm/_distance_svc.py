@@ -32,7 +32,7 @@ from mmlearn.svm._losses import Hinge
 from mmlearn.svm._low_rank import factor_kernel
 from mmlearn.svm._training import WeightedRows, draw_seed, gaps_of, solve_each, weigh_rows
 
-_DEFAULT_TOLS = {"auto": 1e-6, "distance": 1e-3}
+_DEFAULT_TOLS = {"auto": 1e-6, "distance": 1e-2}
 
 
 class DistanceSVC(ScoringClassifier):
@@ -69,7 +69,7 @@ class DistanceSVC(ScoringClassifier):
         "distance" is the iteration of Chi, Zhou and Lange. It suits small, standardised data.
     tol : float or None, default=None
         Stop when the duality gap is at most this share of the objective. None means 1e-6 for
-        "auto" and 1e-3 for "distance".
+        "auto" and 1e-2 for "distance".
     max_iter : int, default=20000
         The most iterations for each class.
     cache_size : float, default=200

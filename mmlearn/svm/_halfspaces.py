@@ -20,9 +20,9 @@ def solve_by_distance(design: Design, loss: Hinge, control: Control) -> Result[B
     """The result's objective is the classifier's, and its history holds the penalised ones."""
     problem = Halfspaces(design, loss)
     start = np.zeros(design.n_samples + design.n_features + 1)
-    # μ is counted in the units of the data, and stops where its bias is within the tolerance.
+    # μ is counted in the units of the data, and stops where its bias is well within `tol`.
     scale = inner(loss.costs, 1 + design.row_squares)
-    mu = Schedule(scale / 10, 2.0, scale / np.clip(2 * control.tol, 1e-12, 1))
+    mu = Schedule(scale / 10, 2.0, scale / np.clip(control.tol / 4, 1e-12, 1))
     result = distance_majorization(problem, start, control, mu=mu)
     return with_bounds(result, problem.bounds(result.state))
 

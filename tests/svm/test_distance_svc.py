@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.datasets import load_breast_cancer, make_moons
+from sklearn.datasets import load_breast_cancer, load_wine, make_moons
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics.pairwise import laplacian_kernel, polynomial_kernel, rbf_kernel
 from sklearn.model_selection import cross_val_score
@@ -220,8 +220,15 @@ def test_the_papers_solver_agrees(kernel):
     weights = 1 + np.arange(len(y)) % 2
     auto = DistanceSVC(kernel=kernel).fit(X, y, weights)
     paper = DistanceSVC(kernel=kernel, solver="distance").fit(X, y, weights)
-    assert 0 <= paper.objective_ - auto.objective_ <= paper.dual_gap_ <= 1e-3 * paper.objective_
+    assert 0 <= paper.objective_ - auto.objective_ <= paper.dual_gap_ <= 1e-2 * paper.objective_
     assert_allclose(paper.decision_function(X), auto.decision_function(X), atol=0.2)
+
+
+def test_the_papers_solver_converges_on_separable_classes():
+    X, y = load_wine(return_X_y=True)
+    X, y = (X - X.mean(axis=0)) / X.std(axis=0), y == 0
+    paper = DistanceSVC(solver="distance").fit(X, y)
+    assert paper.objective_ == pytest.approx(DistanceSVC().fit(X, y).objective_, rel=1e-2)
 
 
 def test_the_papers_solver_never_loosens_its_bound():
