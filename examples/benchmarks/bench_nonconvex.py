@@ -2,15 +2,15 @@
 
 import math
 import time
-import tracemalloc
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import inputs
 import numpy as np
-from harness import Row, benchmark, clock, race
+from harness import Row, benchmark, clock, peak_allocation, race
 from scipy import sparse
 from scipy.optimize import OptimizeResult, minimize
 from scipy.special import expit
@@ -142,10 +142,8 @@ def memory() -> Iterator[Row]:
         size = X.data.nbytes + X.indices.nbytes if sparse.issparse(X) else X.nbytes
         row = {"Data": name, "Shape": "{} × {}".format(*X.shape), "X (MiB)": size / 2**20}
         for label, model in models.items():
-            tracemalloc.start()
-            model.fit(X, y)
-            row[label] = f"{tracemalloc.get_traced_memory()[1] / size:.1f}"
-            tracemalloc.stop()
+            peak, _ = peak_allocation(partial(model.fit, X, y))
+            row[label] = f"{peak / size:.1f}"
         yield row
 
 

@@ -1,11 +1,12 @@
 """LinearSVC and DistanceSVC beside liblinear and libsvm."""
 
-import tracemalloc
 import warnings
+from collections.abc import Iterator
+from typing import Any
 
 import inputs
 import numpy as np
-from harness import benchmark, clock, race, time_to_accuracy
+from harness import Row, benchmark, clock, peak_allocation, race, time_to_accuracy
 from scipy import sparse
 from sklearn import datasets, svm
 from sklearn.exceptions import ConvergenceWarning
@@ -13,11 +14,11 @@ from sklearn.exceptions import ConvergenceWarning
 import mmlearn
 
 
-def simulated():
+def simulated() -> tuple[np.ndarray, np.ndarray]:
     return datasets.make_classification(4000, 100, n_informative=30, random_state=0)
 
 
-def objective(model, X, y):
+def objective(model: Any, X: Any, y: np.ndarray) -> float:
     margins = np.where(y == model.classes_[1], 1, -1) * model.decision_function(X)
     coef = np.append(model.coef_, model.intercept_)
     penalty = np.abs(coef).sum() if model.penalty == "l1" else coef @ coef / 2
@@ -25,7 +26,7 @@ def objective(model, X, y):
     return penalty + model.C * (np.maximum(0, 1 - margins) ** power).sum()
 
 
-def race_to_optimum(name, X, y, loss):
+def race_to_optimum(name: str, X: Any, y: np.ndarray, loss: str) -> Row:
     optimum = mmlearn.LinearSVC(loss=loss, tol=1e-9).fit(X, y).objective_
     ours, theirs = (
         time_to_accuracy(
@@ -38,7 +39,7 @@ def race_to_optimum(name, X, y, loss):
 
 
 @benchmark("svm-linear-speed", "LinearSVC: speed")
-def linear_speed():
+def linear_speed() -> Iterator[Row]:
     """Each side runs at its loosest tolerance that comes within 1e-6 of the optimum, with C = 1.
     MNIST is its 3s against its 5s; 20 Newsgroups is TF-IDF, ten groups against ten. On the
     smallest data, Python's overhead makes mmlearn the slower."""
@@ -52,7 +53,7 @@ def linear_speed():
         yield race_to_optimum("20 Newsgroups", *inputs.newsgroup_halves(), "squared_hinge")
 
 
-def race_with_libsvm(name, X, y, new_X, kernel):
+def race_with_libsvm(name: str, X: Any, y: np.ndarray, new_X: Any, kernel: str) -> Row:
     ours, model = clock(lambda: mmlearn.DistanceSVC(kernel=kernel).fit(X, y))
     theirs, peer = clock(lambda: svm.SVC(kernel=kernel).fit(X, y))
     difference = np.abs(model.decision_function(new_X) - peer.decision_function(new_X)).mean()
@@ -60,7 +61,7 @@ def race_with_libsvm(name, X, y, new_X, kernel):
 
 
 @benchmark("svm-kernel-speed", "DistanceSVC: speed")
-def kernel_speed():
+def kernel_speed() -> Iterator[Row]:
     """Both sides run at default settings. The difference is the mean absolute one between their
     scores on new rows. The gain comes from matrix products, so it needs large data: on a few
     thousand short rows, libsvm is a little faster."""
@@ -75,7 +76,7 @@ def kernel_speed():
 
 
 @benchmark("svm-unscaled", "LinearSVC: unscaled columns")
-def unscaled():
+def unscaled() -> Iterator[Row]:
     """The objective that each side reaches at default settings, on data as it comes. Lower is
     better; mmlearn's is within 1e-4 of the optimum."""
     X, y = datasets.load_wine(return_X_y=True)
@@ -96,18 +97,15 @@ def unscaled():
             }
 
 
-def measure_memory(name, model, X, y):
+def measure_memory(name: str, model: Any, X: Any, y: np.ndarray) -> Row:
     parts = (X.data, X.indices, X.indptr) if sparse.issparse(X) else (X,)
     size = sum(part.nbytes for part in parts) / 2**20
-    tracemalloc.start()
-    model.fit(X, y)
-    peak = tracemalloc.get_traced_memory()[1] / 2**20
-    tracemalloc.stop()
+    peak = peak_allocation(lambda: model.fit(X, y))[0] / 2**20
     return {"Data": name, "Model": f"``{model}``", "X (MiB)": size, "Peak (MiB)": peak}
 
 
 @benchmark("svm-memory", "Support vector classifiers: memory")
-def memory():
+def memory() -> Iterator[Row]:
     """The most that a fit allocates beside X, by ``tracemalloc``. With few columns, the vectors
     kept for each row outweigh X. A whole kernel matrix for MNIST would take 1018 MiB."""
     linear = [mmlearn.LinearSVC(), mmlearn.LinearSVC("l1"), mmlearn.DistanceSVC()]

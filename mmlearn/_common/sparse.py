@@ -31,6 +31,11 @@ def canonical(X: Data) -> Matrix:
     return X
 
 
+def densify(X: Matrix) -> np.ndarray:
+    """Return a small or already dense matrix as an array."""
+    return X.toarray() if sparse.issparse(X) else X
+
+
 def _out_of_range(indices: np.ndarray, length: int) -> str:
     if indices.size and indices.dtype.kind not in "iu":
         return f"its indices have dtype {indices.dtype}"

@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from mmlearn._common.sparse import densify
 from mmlearn._common.typing import Floats, Indices, Matrix
 from mmlearn._engine import BlockPool, split_evenly
 from mmlearn._pmm.columns import column_squares, column_sums
@@ -122,7 +123,7 @@ def gather(blocks: list[Block], columns: Indices) -> Matrix:
 
 
 def _flatten(vector: Matrix) -> Floats:
-    return np.ravel(vector.toarray() if sparse.issparse(vector) else vector).astype(np.float64)
+    return np.ravel(densify(vector)).astype(np.float64)
 
 
 def _check_magnitude(lows: Floats, highs: Floats, weights: Floats) -> None:

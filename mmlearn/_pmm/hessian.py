@@ -10,9 +10,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg.blas import dtrsv
 
+from mmlearn._common.conjugate_gradients import ConjugateGradients
+from mmlearn._common.sparse import densify
 from mmlearn._common.typing import Floats, Indices, Matrix
 from mmlearn._pmm.columns import column_squares, column_sums, tiles
 
@@ -63,7 +64,7 @@ class Gram(Hessian):
         self._gram, sums = np.zeros((n_columns, n_columns)), np.zeros(n_columns)
         roots = np.sqrt(curvatures)
         for run in tiles(len(rows), n_columns):
-            tile = _dense(matrix[rows[run]])
+            tile = densify(matrix[rows[run]])
             tile *= roots[run, None]
             sums += column_sums(tile, roots[run])
             self._gram += tile.T @ tile
@@ -102,19 +103,14 @@ class _Implicit(Hessian):
     def solve(self, rhs: Floats, diagonal: Floats) -> Floats:
         inverse = 1 / (self._diagonal + diagonal + self._damping)
         shift = np.where(np.isfinite(diagonal), diagonal + self._damping, 0.0)
-        x, residual, direction = np.zeros_like(rhs), rhs.copy(), inverse * rhs
-        size = initial = residual @ direction
+        solver = ConjugateGradients(
+            lambda x: self.multiply(x) + shift * x, lambda r: inverse * r, rhs
+        )
+        enough = _CG_REDUCTION**2 * solver.size
         for _ in range(_CG_STEPS):
-            image = self.multiply(direction) + shift * direction
-            curvature = direction @ image
-            if not (curvature > 0 and size > _CG_REDUCTION**2 * initial):
+            if solver.step() is None or solver.size <= enough:
                 break
-            x += size / curvature * direction
-            residual -= size / curvature * image
-            scaled = inverse * residual
-            size, previous = residual @ scaled, size
-            direction = scaled + size / previous * direction
-        return x
+        return solver.solution
 
     def _to_rows(self, x: Floats) -> Floats:
         return self._matrix @ x - self.means @ x
@@ -130,7 +126,7 @@ class _Woodbury(_Implicit):
         inverse, roots = 1 / (diagonal + self._damping), np.sqrt(self._curvatures)
         system = np.zeros((len(roots), len(roots)))
         for run in tiles(len(rhs), len(roots)):
-            tile = _dense(self._matrix[:, run]) - self.means[run]
+            tile = densify(self._matrix[:, run]) - self.means[run]
             tile *= roots[:, None]
             tile *= np.sqrt(inverse[run])
             system += tile @ tile.T
@@ -154,7 +150,3 @@ def _solve_shifted(system: Floats, shift: Floats, rhs: Floats) -> Floats:
 
 def _positive_sum(curvatures: Floats) -> float:
     return max(float(curvatures.sum()), np.finfo(float).tiny)
-
-
-def _dense(tile: Matrix) -> Floats:
-    return tile.toarray() if sparse.issparse(tile) else tile

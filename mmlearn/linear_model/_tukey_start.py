@@ -8,8 +8,9 @@ made and compared on a dense sample, and only the best few are refined on the wh
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
+from mmlearn._common.sparse import densify
 from mmlearn._common.typing import Floats, Indices, Matrix
 from mmlearn._engine import Control, track
 from mmlearn.linear_model._biweight import weighted_median
@@ -64,7 +65,7 @@ def _barely_varying(X: Floats) -> Indices:
 
 
 def _dense(X: Matrix) -> Floats:
-    return np.asarray(X.toarray() if sparse.issparse(X) else X, dtype=float, order="C")
+    return np.asarray(densify(X), dtype=float, order="C")
 
 
 def _draw_rows(weights: Floats, shape: tuple[int, ...], random: np.random.RandomState) -> Indices:

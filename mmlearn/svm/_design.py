@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from mmlearn._common.sparse import densify
 from mmlearn._common.typing import Floats, Indices, Matrix
 from mmlearn.svm._offsets import find_offsets
 from mmlearn.svm._rows import Rows
@@ -89,7 +90,7 @@ class Design:
     def block(self, rows: Indices, columns: Indices | slice = slice(None)) -> Floats:
         """Return these rows of X, in these columns, and then the constant, as a dense array."""
         part = self.X[rows][:, columns]
-        part = part.toarray() if sparse.issparse(part) else part
+        part = densify(part)
         return np.column_stack([part, np.full(len(rows), self.constant)])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.extmath import row_norms, safe_sparse_dot
 
+from mmlearn._common.sparse import densify
 from mmlearn._common.typing import Data, Floats, Indices, Matrix
 from mmlearn.svm._offsets import Offsets, find_offsets
 
@@ -158,7 +159,7 @@ def _power(base: Floats, degree: int) -> Floats:
 
 
 def _check_block(block: Data, shape: tuple[int, ...]) -> Floats:
-    block = np.ascontiguousarray(block.toarray() if sparse.issparse(block) else block, dtype=float)
+    block = np.ascontiguousarray(densify(block), dtype=float)
     if block.shape != shape:
         raise ValueError(
             f"The kernel returned shape {block.shape} for matrices of {shape[0]} and {shape[1]} "

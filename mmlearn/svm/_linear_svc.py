@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from mmlearn._common import params
 from mmlearn._common.classifier import ClassWeight, LinearClassifier, encode_labels
 from mmlearn._common.data import check_fit_Xy
 from mmlearn._common.estimator import fit_method
+from mmlearn._common.sparse import densify
 from mmlearn._common.typing import Data, Floats, Seed
 from mmlearn._engine import Control, Result
 from mmlearn.svm._design import FREE_INTERCEPT, Design, Intercept
@@ -217,7 +218,7 @@ class LinearSVC(LinearClassifier):
             The classifier.
         """
         check_is_fitted(self)
-        self.coef_ = _dense(self.coef_)
+        self.coef_ = densify(self.coef_)
         return self
 
     def _check_combination(self) -> None:
@@ -259,7 +260,7 @@ class LinearSVC(LinearClassifier):
         ):
             return [_Task(loss) for loss in losses]
 
-        coef = _dense(self.coef_)
+        coef = densify(self.coef_)
         models = np.column_stack([coef, np.broadcast_to(self.intercept_, len(coef))])
         n_scores = len(losses) * losses[0].targets.shape[1]
         if len(models) < n_scores:
@@ -298,7 +299,3 @@ def _solve_l1(columns: Columns, control: Control, task: _Task) -> Result[Bounds]
 
 def _solve_l2(design: Design, control: Control, seed: int, task: _Task) -> Result[Bounds]:
     return solve_l2(design, task.loss, control, seed, task.coef, task.multipliers)
-
-
-def _dense(coef: Any) -> Floats:
-    return coef.toarray() if sparse.issparse(coef) else coef

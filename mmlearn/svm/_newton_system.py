@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from mmlearn._common.conjugate_gradients import ConjugateGradients
 from mmlearn._common.typing import Floats, Indices
 from mmlearn.svm._dense import add_gram, cholesky
 from mmlearn.svm._design import Design, inner
@@ -156,26 +157,18 @@ def _solve_iteratively(A: Curvature, ridge: Floats, right: Floats, diagonal: Flo
     """Run conjugate gradients, scaled by the diagonal, until the steps gain little and the
     residual has fallen tenfold."""
     scaling = 1 / (ridge + diagonal)
-    solution, residual = np.zeros_like(right), right.copy()
-    search = scaling * residual
-    size, gained = inner(residual, search), 0.0
-    goal = 0.01 * inner(right, right / ridge)
+    solver = ConjugateGradients(
+        lambda x: ridge * x + A.transposed_times(A.times(x)), lambda r: scaling * r, right, inner
+    )
+    gained, goal = 0.0, 0.01 * inner(right, right / ridge)
     for count in range(1, _MAX_CG_STEPS + 1):
-        image = ridge * search + A.transposed_times(A.times(search))
-        curvature = inner(search, image)
-        if not curvature > 0:
+        if (gain := solver.step()) is None:
             break
-        length = size / curvature
-        solution += length * search
-        gained += length * size
-        residual -= length * image
+        gained += gain
         # Long columns hide their residuals from the gain, but not from the duality gap.
-        if count * length * size < 0.01 * gained and inner(residual, residual / ridge) <= goal:
+        if count * gain < 0.01 * gained and inner(solver.residual, solver.residual / ridge) <= goal:
             break
-        scaled = scaling * residual
-        size, previous_size = inner(residual, scaled), size
-        search = scaled + size / previous_size * search
-    return solution
+    return solver.solution
 
 
 def _shifted_cholesky(form_gram: Callable[[], Floats], shifts: Floats | float) -> Floats:

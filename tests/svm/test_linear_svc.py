@@ -95,6 +95,8 @@ def test_overflow_is_named(X, C, message):
 @each_model
 @pytest.mark.parametrize("n_classes", [2, 3])
 @pytest.mark.parametrize("class_weight", [None, "balanced", {0: 3, 1: 0.5}])
+# scikit-learn 1.6 can give this warning for a Crammer-Singer fit that has converged.
+@pytest.mark.filterwarnings("ignore:Liblinear failed to converge")
 def test_agrees_with_scikit_learn(options, n_classes, class_weight):
     X, y = make_classes(4, n_classes=n_classes)
     settings = {"class_weight": class_weight, "intercept_scaling": 2, "tol": 1e-8, **options}
