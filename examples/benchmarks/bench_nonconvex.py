@@ -229,8 +229,9 @@ def descent() -> Iterator[Row]:
 
     The paper's fivefold gain from restricted domains was for the sigmoid loss on unscaled data. It
     appears on unscaled leukemia, where it is far larger, and where L-BFGS sticks as in the paper.
-    On MNIST and the newsgroups it is two- to threefold. With the log penalty it is slight, and on
-    MNIST a loss. On those two sets L-BFGS is much faster than either form of PMM.
+    On MNIST and the newsgroups it is two- to threefold. With the log penalty it is slight. On those
+    two sets L-BFGS is much faster than either form of PMM, though with the log penalty on MNIST it
+    and "auto" end at slightly higher minima.
     """
     for split in splits():
         for name, model in MODELS.items():
