@@ -1,8 +1,9 @@
 """MatrixCompletion beside cmfrec and SoftImpute, and at ten million ratings."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import inputs
 import numpy as np
@@ -28,7 +29,7 @@ class Ratings:
         )
         return cls(train, test)
 
-    def error(self, predict) -> float:
+    def error(self, predict: Callable) -> float:
         return float(np.mean((predict(self.test.row, self.test.col) - self.test.data) ** 2) ** 0.5)
 
 
@@ -55,7 +56,7 @@ def _rating_sets() -> Iterator[tuple[str, Ratings, float]]:
             yield name, Ratings.hold_out_a_fifth(inputs.read_csr(inputs.load(name))), alpha
 
 
-def _fit(X, **options) -> MatrixCompletion:
+def _fit(X: Any, **options: Any) -> MatrixCompletion:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "X has no observed entry")
         return MatrixCompletion(random_state=0, **options).fit(X)

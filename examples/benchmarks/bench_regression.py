@@ -4,7 +4,7 @@ import math
 import subprocess
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -68,12 +68,12 @@ def race_lassos(work: str, X: Any, y: np.ndarray, divisor: int) -> Row:
     X = sparse.csc_matrix(X) if sparse.issparse(X) else np.asfortranarray(X)
     alpha = largest_alpha(X, y) / divisor
 
-    def objective(model):
+    def objective(model: Any) -> float:
         return squared_error(model, X, y) / (2 * len(y)) + alpha * np.abs(model.coef_).sum()
 
     bar = objective(Lasso(alpha, tol=1e-10).fit(X, y)) * (1 + 1e-6)
 
-    def seconds(lasso, **options):
+    def seconds(lasso: type, **options: Any) -> float:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             return time_to_accuracy(
                 lambda tol: lasso(alpha=alpha, tol=tol, **options).fit(X, y),
@@ -109,15 +109,15 @@ def lasso_defaults() -> Iterator[Row]:
     on independent simulated features, where plain coordinate descent is at its best. The diabetes
     fits run in new processes, and the best of three is shown."""
 
-    def compare(work, ours, theirs):
+    def compare(work: str, ours: Callable, theirs: Callable) -> Row:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             return race(work, clock(ours)[0], "scikit-learn", clock(theirs)[0])
 
-    def compare_cv(name, X, y):
+    def compare_cv(name: str, X: np.ndarray, y: np.ndarray) -> Row:
         peer = linear_model.LassoCV()
         return compare(f"LassoCV, {name}", lambda: LassoCV().fit(X, y), lambda: peer.fit(X, y))
 
-    def small_fits(package):
+    def small_fits(package: str) -> np.ndarray:
         command = [sys.executable, "-c", TIME_SMALL_FITS.format(package)]
         return np.array([subprocess.check_output(command).split() for _ in range(3)], float).min(0)
 
@@ -143,7 +143,7 @@ def l0_speed() -> Iterator[Row]:
     sets mmlearn searches for longer, and finds better subsets."""
     import abess
 
-    def compare(name, X, y, k):
+    def compare(name: str, X: np.ndarray, y: np.ndarray, k: int) -> Row:
         ours, model = clock(lambda: L0Regression(k, random_state=0).fit(X, y))
         theirs, peer = clock(lambda: abess.LinearRegression(support_size=[k]).fit(X, y))
         losses = {"mmlearn RSS": squared_error(model, X, y), "Peer RSS": squared_error(peer, X, y)}

@@ -24,11 +24,11 @@ cities = rng.normal(size=(30, 2)) * [3, 1]
 dissimilarities = pdist(cities) * rng.lognormal(sigma=0.1, size=435)
 
 
-def stress(points):
+def stress(points: np.ndarray) -> float:
     return np.sum((pdist(points) - dissimilarities) ** 2)
 
 
-def guttman_transform(points):
+def guttman_transform(points: np.ndarray) -> np.ndarray:
     ratios = squareform(dissimilarities / pdist(points))
     return (ratios.sum(axis=1, keepdims=True) * points - ratios @ points) / len(points)
 
@@ -43,15 +43,15 @@ problems = {"Cauchy-Schwarz: scaling": (guttman_transform, stress, rng.normal(si
 sample = np.concatenate([rng.normal(0, 1, 300), rng.normal(1.2, 1, 700)])
 
 
-def joint_density(theta):
+def joint_density(theta: np.ndarray) -> np.ndarray:
     return [theta[0], 1 - theta[0]] * norm.pdf(sample[:, None], theta[1:])
 
 
-def mixture_loss(theta):
+def mixture_loss(theta: np.ndarray) -> float:
     return -np.log(joint_density(theta).sum(axis=1)).sum() if 0 < theta[0] < 1 else np.inf
 
 
-def em_step(theta):
+def em_step(theta: np.ndarray) -> np.ndarray:
     joint = joint_density(theta)
     memberships = joint / joint.sum(axis=1, keepdims=True)
     return np.r_[memberships[:, 0].mean(), sample @ memberships / memberships.sum(axis=0)]
@@ -67,11 +67,11 @@ problems["Jensen: a normal mixture"] = (em_step, mixture_loss, [0.5, -1.0, 2.0])
 A = np.cov(rng.normal(size=(40, 200)))
 
 
-def quartic(x):
+def quartic(x: np.ndarray) -> float:
     return (x @ x) ** 2 / 4 - x @ A @ x / 2
 
 
-def tangent_step(x):
+def tangent_step(x: np.ndarray) -> np.ndarray:
     return A @ x / np.linalg.norm(A @ x) ** (2 / 3)
 
 
@@ -86,11 +86,11 @@ y = rng.random(300) < expit(X @ np.linspace(-2, 2, 8))
 bounded_newton = 4 * np.linalg.pinv(X)
 
 
-def logistic_loss(w):
+def logistic_loss(w: np.ndarray) -> float:
     return np.sum(np.logaddexp(0, X @ w) - y * (X @ w))
 
 
-def bound_step(w):
+def bound_step(w: np.ndarray) -> np.ndarray:
     return w + bounded_newton @ (y - expit(X @ w))
 
 

@@ -12,6 +12,7 @@ import warnings
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn import svm
+from sklearn.base import BaseEstimator
 from sklearn.datasets import load_breast_cancer
 from sklearn.exceptions import ConvergenceWarning
 
@@ -20,7 +21,7 @@ import mmlearn
 X, y = load_breast_cancer(return_X_y=True)
 
 
-def objective(model):
+def objective(model: BaseEstimator) -> float:
     margins = (2 * y - 1) * model.fit(X, y).decision_function(X)
     penalty = (np.sum(model.coef_**2) + model.intercept_[0] ** 2) / 2
     return penalty + model.C * np.maximum(0, 1 - margins).sum()
