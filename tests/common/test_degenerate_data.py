@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import get_tags
 
 from tests.common.cases import NAMES, accepts_weights, make, output, sample
 
@@ -32,14 +33,16 @@ def test_one_row(name):
     assert_finite_or_refused(make(name), X[:1], y[:1], r"1 sample|n_samples ?= ?1|1 class")
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [name for name in NAMES if get_tags(make(name)).target_tags.required]
+)
 def test_a_constant_target(name):
     X, y = sample(name)
     model = make(name)
     if is_classifier(model):
         with pytest.raises(ValueError, match="1 class"):
             model.fit(X, np.ones_like(y))
-    elif model.__sklearn_tags__().target_tags.required:
+    else:
         np.testing.assert_allclose(model.fit(X, np.full_like(y, 3)).predict(X), 3)
 
 
